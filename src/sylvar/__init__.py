@@ -1,0 +1,10 @@
+"""How much forest biomass an area holds, and how sure we can be.
+
+The public names are listed in ``__init__.pyi`` and load on first use.
+"""
+
+import lazy_loader as _lazy_loader
+
+__version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,35 @@
+from . import estimate as estimate
+from . import simulate as simulate
+from . import trees as trees
+from ._errors import InputError as InputError
+from ._errors import LimitError as LimitError
+from ._errors import MissingExtraError as MissingExtraError
+from ._errors import ModelError as ModelError
+from ._errors import OutputError as OutputError
+from ._errors import SylvarError as SylvarError
+from ._errors import SylvarWarning as SylvarWarning
+from ._io.gedi import read_gedi as read_gedi
+from ._io.points import read_points as read_points
+from ._io.raster import open_raster as open_raster
+from ._io.zones import read_zones as read_zones
+from ._models.correlogram import Exponential as Exponential
+from ._models.correlogram import Gaussian as Gaussian
+from ._models.correlogram import Spherical as Spherical
+from ._models.fit import fit as fit
+from ._models.gls import fit_gls as fit_gls
+from ._models.store import load_model as load_model
+from ._raster.aggregate import aggregate as aggregate
+from ._raster.change import change as change
+from ._raster.compare import compare as compare
+from ._raster.design import design_sample as design_sample
+from ._raster.extract import extract as extract
+from ._raster.map_file import open_map as open_map
+from ._raster.map_file import write_map as write_map
+from ._raster.maps import as_map as as_map
+from ._raster.predict import predict as predict
+from ._raster.ranks import curve_rank as curve_rank
+from ._raster.segments import find_gaps as find_gaps
+from ._raster.segments import find_segments as find_segments
+from ._result import Estimate as Estimate
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Blockwise passes over rasters: design, prediction, aggregation and comparison."""
