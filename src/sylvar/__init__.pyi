@@ -33,3 +33,4 @@ from ._raster.segments import find_segments as find_segments
 from ._result import Estimate as Estimate
 
 __version__: str
+from ._raster.maps import with_standard_error as with_standard_error

@@ -50,7 +50,11 @@ class Layer(ABC):
         The shape of the pieces in which it is stored, to which blocks are aligned.
     notes
         What was assumed or done in opening it.
+    depth
+        1, except for bands stored together, which `read` gives along a leading axis.
     """
+
+    depth = 1
 
     def __init__(
         self, grid: Grid, name: str, dtype: Any, tile: tuple[int, int] = (512, 512), notes: Sequence[str] = ()

@@ -1,0 +1,233 @@
+"""A map that carries its error, as users hold it: a lazy `xarray.Dataset`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sylvar._errors import InputError
+from sylvar._grid import Window
+from sylvar._io.align import align
+from sylvar._io.layer import Layer
+from sylvar._io.lazy import block_shape, lazy_array, on_grid, origin_of
+from sylvar._io.raster import as_layer, grid_of
+from sylvar._models.correlogram import Correlogram, Exponential
+from sylvar._raster.recipe import (
+    MapSource,
+    Recipe,
+    StoredRecipe,
+    evaluate_window,
+    loadings,
+    residual_sd,
+    standard_error,
+)
+
+DEFAULT_RANGE = 200.0
+
+
+@dataclass(frozen=True)
+class MapFacts:
+    """All that a map says of itself besides its pixels. These are the Dataset's attributes.
+
+    `components` label the loadings, as "<model identity>:<number>". Equal labels mean one and the same
+    error, which is how it cancels between two maps. `model` is the identity of the model, if there is one.
+    """
+
+    correlogram: Correlogram | None = None
+    df: float = math.inf
+    units: str = "Mg/ha"
+    model: str = ""
+    notes: tuple[str, ...] = ()
+    components: tuple[str, ...] = ()
+
+
+_ATTRIBUTES = [each.name for each in fields(MapFacts) if each.name != "components"]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The block step of one of a map's variables."""
+
+    name: str
+    recipe: Recipe
+    dtype: np.dtype
+
+    def __call__(self, window: Window, layers: Mapping[str, Layer], _: None) -> np.ndarray:
+        root = self.recipe.root
+        lead = {"loading": (root.shape[1],), "with_error": (2,)}.get(self.name, ())
+        out = np.empty((*lead, window.size), self.dtype)
+        for place, evaluation in evaluate_window(self.recipe, layers, window):
+            if self.name == "loading":
+                out[:, place] = loadings(evaluation, root)
+            elif self.name == "with_error":
+                out[0, place] = evaluation.prediction
+                standard_error(evaluation, root, out[1, place])
+            else:
+                out[place] = evaluation.prediction if self.name == "prediction" else residual_sd(evaluation)
+        return out.reshape(*lead, *window.shape)
+
+
+def _lazy_part(source: MapSource, name: str, bands: int | None = None) -> Any:
+    dtype = np.result_type(np.float32, *(layer.dtype for layer in source.layers.values()))
+    depth = max(source.depth, source.recipe.root.shape[1])
+    shape = block_shape(source.grid, source.tile, min(2048, int(4096 / math.sqrt(depth))))
+    step = _Part(name, source.recipe, dtype)
+    return lazy_array(
+        step, source.grid, source.layers, dtype, shape, label=name, bands=bands, origin=(source, name)
+    )
+
+
+def build_map(source: MapSource, facts: MapFacts) -> xr.Dataset:
+    """The lazy Dataset of a source. While its variables are untouched, `read_map` finds the source again."""
+    parts = {"prediction": _lazy_part(source, "prediction")}
+    if facts.components:
+        parts["loading"] = _lazy_part(source, "loading", len(facts.components))
+    if source.has_error:
+        parts["residual_sd"] = _lazy_part(source, "residual_sd")
+    biomass = on_grid(parts["prediction"], source.grid, "prediction").to_dataset()
+    for name, array in parts.items():
+        dims = ("component", "y", "x")[-array.ndim :]
+        biomass[name] = xr.Variable(dims, array, {"units": facts.units}, {"grid_mapping": "spatial_ref"})
+    if facts.components:
+        biomass.coords["component"] = list(facts.components)
+    biomass.attrs = {name: getattr(facts, name) for name in _ATTRIBUTES}
+    return biomass
+
+
+def read_map(biomass: Any) -> tuple[MapSource, MapFacts]:
+    """The source and facts of a map, of a stored map's path, or of a bare raster."""
+    if not isinstance(biomass, xr.Dataset):
+        from sylvar._raster.map_file import is_map_file, open_map  # It builds on this module.
+
+        stored = not isinstance(biomass, xr.DataArray) and is_map_file(biomass)
+        biomass = open_map(biomass) if stored else as_map(biomass)
+    if "prediction" not in biomass:
+        raise InputError(
+            f"The Dataset has the variables {list(biomass.data_vars)}, but no `prediction`. "
+            "Make a map with sylvar.predict, sylvar.as_map or sylvar.open_map."
+        )
+    count = biomass.sizes.get("component", 1) if "loading" in biomass else 0
+    labels = np.atleast_1d(biomass["component"].values) if "component" in biomass.coords else range(count)
+    given = {name: biomass.attrs[name] for name in _ATTRIBUTES if name in biomass.attrs}
+    given["notes"] = tuple(given.get("notes", ()))
+    facts = MapFacts(**given, components=tuple(map(str, labels))[:count])
+    source = _untouched_source(biomass) or _source_of_arrays(biomass, count)
+    if source.has_error and not (isinstance(facts.correlogram, Correlogram) and "df" in given):
+        raise InputError(
+            "The map has lost its attributes, which hold its correlogram and degrees of freedom. Restore them "
+            "with `changed.attrs = original.attrs`, or compute under `xarray.set_options(keep_attrs=True)`."
+        )
+    return source, facts
+
+
+def _untouched_source(biomass: xr.Dataset) -> MapSource | None:
+    origin = origin_of(biomass["prediction"].data)
+    if not isinstance(origin, tuple):
+        return None
+    source: MapSource = origin[0]
+    expected = {
+        "prediction": True,
+        "loading": source.recipe.root.shape[1] > 0,
+        "residual_sd": source.has_error,
+    }
+    for name, present in expected.items():
+        if (name in biomass) != present:
+            return None
+        found = origin_of(biomass[name].data) if present else origin
+        if present and not (isinstance(found, tuple) and found[0] is source and found[1] == name):
+            return None
+    if biomass["prediction"].dims != ("y", "x") or not (
+        biomass.y[0] >= biomass.y[-1] and biomass.x[0] <= biomass.x[-1]
+    ):
+        return None
+    return source if grid_of(biomass["prediction"]).offset_in(source.grid) == (0, 0) else None
+
+
+def _source_of_arrays(biomass: xr.Dataset, components: int) -> MapSource:
+    """The slower road, for a map that was sliced, scaled, loaded or built by hand."""
+    arrays = {"prediction": biomass["prediction"]}
+    for k in range(components):
+        loading = biomass["loading"]
+        arrays[f"loading {k}"] = (
+            loading.isel(component=k, drop=True) if "component" in loading.dims else loading
+        )
+    if "residual_sd" in biomass:
+        arrays["residual_sd"] = biomass["residual_sd"].broadcast_like(biomass["prediction"])
+    elif components:
+        raise InputError(
+            "The map has `loading` but no `residual_sd`, so part of its error is missing. Keep both, or neither."
+        )
+    layers = {name: as_layer(array, name=f"the map's {name}") for name, array in arrays.items()}
+    has_error = "residual_sd" in arrays
+    recipe = StoredRecipe("the map", components, None if has_error else 0.0)
+    return MapSource(layers["prediction"].grid, layers, recipe, has_error)
+
+
+def settle_correlogram(correlogram: Any) -> tuple[Correlogram, tuple[str, ...]]:
+    """The user's correlogram, or the default with a note that says so."""
+    if isinstance(correlogram, Correlogram):
+        return correlogram, ()
+    if correlogram is not None:
+        raise InputError(
+            f"{correlogram!r} is not a correlogram. Give one such as sylvar.Exponential(range=200), "
+            "with a range of 0 for independent errors."
+        )
+    note = f"No correlation range was given, so {DEFAULT_RANGE:g} m is assumed for the pixels' errors."
+    return Exponential(range=DEFAULT_RANGE), (note,)
+
+
+def as_map(
+    raster: Any, sd: Any = None, correlogram: Correlogram | None = None, *, units: str = "Mg/ha"
+) -> xr.Dataset:
+    """Someone else's map, with what is known of its error.
+
+    Two pixels' errors have the covariance σᵢ·σⱼ·ρ(dᵢⱼ) (McRoberts et al. 2019, equation 7a). Error that
+    all pixels share, from the parameters of the map's model, is not in such a layer and so not in the result.
+
+    Parameters
+    ----------
+    raster
+        The predicted values, in `units`: a path or a DataArray.
+    sd
+        σ, each pixel's standard error in the same units: a raster or one number. Left out, the map gives
+        means whose error is unknown. A pixel that has a value but no σ is left out and counted.
+    correlogram
+        ρ. Left out, it is exponential with a range of 200 m, and results say so.
+    """
+    layers = {"prediction": as_layer(raster)}
+    grid, name = layers["prediction"].grid, layers["prediction"].name
+    if sd is None:
+        if correlogram is not None:
+            raise InputError(f"{name}: a correlogram was given without `sd`. Give both, or neither.")
+        source = MapSource(grid, layers, StoredRecipe(name, sd=0.0), has_error=False)
+        return build_map(source, MapFacts(units=units, notes=layers["prediction"].notes))
+    correlogram, notes = settle_correlogram(correlogram)
+    if isinstance(sd, Real):
+        if not 0 <= float(sd) < math.inf:
+            raise InputError(f"{name}: sd is {sd}. Give a standard deviation of 0 or more, or a raster.")
+        recipe = StoredRecipe(name, sd=float(sd))
+    else:
+        layers["residual_sd"] = align(as_layer(sd), grid)
+        recipe = StoredRecipe(layers["residual_sd"].name)
+    notes = (*(note for layer in layers.values() for note in layer.notes), *notes)
+    return build_map(MapSource(grid, layers, recipe), MapFacts(correlogram, units=units, notes=notes))
+
+
+def with_standard_error(biomass: Any) -> xr.Dataset:
+    """A map's `prediction` and each pixel's `standard_error`, lazily and in one task a block.
+
+    standard_error = √(Σₖ loadingₖ² + residual_sd²), in the map's units (McRoberts et al. 2019, equation 7a
+    for one pixel). Pixels' standard errors cannot be summed to an area's: that takes `aggregate`.
+    """
+    source, facts = read_map(biomass)
+    if not source.has_error:
+        raise InputError("The map has no error layer. Give one with sylvar.as_map(raster, sd=...).")
+    both = on_grid(_lazy_part(source, "with_error", 2), source.grid)
+    result = xr.Dataset({"prediction": both[0], "standard_error": both[1]})
+    for variable in result.values():
+        variable.attrs["units"] = facts.units
+    return result
