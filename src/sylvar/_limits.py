@@ -37,6 +37,8 @@ WORKBOOK_BYTES = Limit(2 * 10**9, "bytes unzipped", "Save the sheet as CSV or Pa
 FORMULA_LENGTH = Limit(10_000, "characters", "Compute long expressions as columns or rasters first.")
 FORMULA_NESTING = Limit(30, "levels of nesting", "Compute deep expressions as columns or rasters first.")
 MODEL_TERMS = Limit(500, "terms", "Use fewer predictors, or merge rare categories.")
+INTERACTION_ORDER = Limit(6, "factors", "Compute the product inside I(), or drop the highest interactions.")
+POLYNOMIAL_DEGREE = Limit(12, "degrees", "Use a lower degree, or a learner.")
 ZONES = Limit(10**6, "zones", "Check the field that names the zones, or run them in batches.")
 MEMORY = Limit(_machine_memory(), "bytes of memory", "Ask for less at once, or use a larger machine.")
 
