@@ -17,6 +17,7 @@ from ._models.correlogram import Gaussian as Gaussian
 from ._models.correlogram import Spherical as Spherical
 from ._models.fit import fit as fit
 from ._models.gls import fit_gls as fit_gls
+from ._models.moran import morans_i as morans_i
 from ._models.store import load_model as load_model
 from ._raster.aggregate import aggregate as aggregate
 from ._raster.change import change as change
