@@ -132,6 +132,14 @@ def plain_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return floats
 
 
+def booleans(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """A column of nothing but TRUE and FALSE as booleans; None for any other."""
+    words = pa.array(["TRUE", "FALSE", "True", "False", "true", "false", None], text.type)
+    if text.null_count < len(text) and pc.all(pc.is_in(text, words)).as_py():
+        return pc.cast(text, pa.bool_())
+    return None
+
+
 def is_code(text: pa.ChunkedArray, values: pa.ChunkedArray) -> bool:
     """Whether `values` lose something of trimmed `text`: the zero of 01001, or digits of a long integer."""
     if pa.types.is_integer(values.type):

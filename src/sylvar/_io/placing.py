@@ -77,8 +77,8 @@ def check_degrees(table: pd.DataFrame, x: np.ndarray, y: np.ndarray) -> None:
     )
 
 
-def _on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> int:
-    """How many points, in the grid's own CRS, fall on it."""
+def on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> np.ndarray:
+    """Which points, in the grid's own CRS, fall on it."""
     height, width = like.shape
     inverse = ~like.transform
     inside = np.zeros(len(x), bool)
@@ -87,18 +87,18 @@ def _on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> int:
             column = inverse.a * (x + turn) + inverse.b * y + inverse.c
             row = inverse.d * (x + turn) + inverse.e * y + inverse.f
             inside |= (column >= 0) & (column <= width) & (row >= 0) & (row <= height)
-    return int(np.count_nonzero(inside))
+    return inside
 
 
 def _any_on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> bool:
     """A few probes settle the usual case. The full count keeps the answer free of row order."""
     step = len(x) // PROBES + 1
-    return _on_grid(x[::step], y[::step], like, crs) > 0 or _on_grid(x, y, like, crs) > 0
+    return bool(on_grid(x[::step], y[::step], like, crs).any() or on_grid(x, y, like, crs).any())
 
 
 def adopt_grid_crs(table: pd.DataFrame, x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> None:
     """Accept the rasters' CRS for points that have none, if the points then fall on the rasters."""
-    source, count = source_of(table), _on_grid(x, y, like, crs)
+    source, count = source_of(table), int(on_grid(x, y, like, crs).sum())
     pixel = abs(like.transform.determinant) ** 0.5
     # Degrees taken for metres huddle at the origin, which many national grids contain.
     huddled = not crs.is_geographic and could_be_degrees(x, y) and 0 < max(np.ptp(x), np.ptp(y)) < pixel

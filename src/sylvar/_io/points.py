@@ -11,8 +11,9 @@ from pyproj import CRS
 
 from sylvar._errors import InputError
 from sylvar._io import placing
-from sylvar._io.columns import column_values, listed, match_name, matching_names, source_of
-from sylvar._io.point_array import centres, point_array
+from sylvar._io.columns import Selector, column_values, listed, match_name, matching_names, source_of
+from sylvar._io.gedi import is_gedi, read_gedi
+from sylvar._io.point_array import are_deferred, centres, point_array
 from sylvar._io.position_names import Pair, find_pair, named_pair
 from sylvar._io.shapes import declared_crs, from_shape_column, parsed_crs, shape_columns, with_shapes
 from sylvar._io.tables import TableSource, load_table, only_columns, source_name
@@ -61,7 +62,7 @@ def read_points(
     ----------
     path
         CSV, TSV, xlsx, Parquet, GeoPackage, GeoJSON or shapefile, zipped or not, or a (Geo)DataFrame.
-        Its shapes may be points or polygons.
+        Its shapes may be points or polygons. GEDI granules are read with the defaults of `read_gedi`.
     x, y
         The columns of easting and northing, or of longitude and latitude. Found by name if left out.
     crs
@@ -80,10 +81,10 @@ def read_points(
         The rows that have a place, with their index. ``attrs["dropped"]`` counts the others by reason, and
         ``attrs["notes"]`` says what was assumed.
     """
-    table = load_table(path, list, layer=layer, decimal=decimal, encoding=encoding)
+    table = _load(path, list, like, layer=layer, decimal=decimal, encoding=encoding)
     placed = _place(table, x, y, crs, like)
     shapes = placed.shapes
-    if shapes is None:
+    if shapes is None or are_deferred(shapes):
         shapes = point_array(placed.x, placed.y, placed.crs)
     elif shapes.crs is None or placed.crs is None or shapes.crs.equals(placed.crs, ignore_axis_order=True):
         shapes = shapes.view()
@@ -127,7 +128,7 @@ def read_coordinates(
         return list(dict.fromkeys([*chosen, *pair[:2], *shape_columns(names)])) if pair else names
 
     placed = _place(
-        load_table(source, select, layer=layer, decimal=decimal, encoding=encoding), x, y, crs, like
+        _load(source, select, like, layer=layer, decimal=decimal, encoding=encoding), x, y, crs, like
     )
     table = pd.DataFrame(placed.table, copy=False)
     if placed.shapes is not None:
@@ -136,6 +137,10 @@ def read_coordinates(
     if columns is not None:
         table = only_columns(table, [*wanted, *(other for other in optional if matching_names(table, other))])
     return Coordinates(table, placed.x, placed.y)
+
+
+def _load(source: Any, select: Selector, like: "Grid | None", **options: str | None) -> pd.DataFrame:
+    return read_gedi(source, domain=like) if is_gedi(source) else load_table(source, select, **options)
 
 
 def _pair(names: Iterable[Any], x: str | None, y: str | None, crs: CRS | None, source: str) -> Pair | None:

@@ -167,6 +167,8 @@ def _typed(
     if column.type != pa.string():
         return column
     column = _without_absent(column)
+    if (truth := numbers.booleans(column)) is not None:
+        return truth
     # Most text columns show at the top that they are text, which spares a pass over the rest.
     reading = numbers.read_numbers(column[:HEAD_ROWS], ".", sheet.decimal)
     if not reading.problem.startswith("is not a number"):
