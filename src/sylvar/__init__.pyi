@@ -34,4 +34,6 @@ from ._raster.segments import find_segments as find_segments
 from ._result import Estimate as Estimate
 
 __version__: str
+from ._raster.contrast import range_sensitivity as range_sensitivity
+from ._raster.contrast import zone_difference as zone_difference
 from ._raster.maps import with_standard_error as with_standard_error

@@ -1,0 +1,44 @@
+"""A block's share of each zone's pair sum."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sylvar._grid import Window
+from sylvar._kernels.lattice import span_bounds
+from sylvar._raster.blocks import Summary
+from sylvar._raster.pairs.lattice import Lattice, coarser, even_tiles
+from sylvar._raster.pairs.metric import LocalMetric
+from sylvar._raster.pairs.plan import PairPlan
+
+
+def block_pair_sums(
+    plan: PairPlan, field: np.ndarray, block: Window, zones: Iterable[tuple[int, np.ndarray]]
+) -> Summary:
+    """Each zone's sum of the near bands, and its nodes for the far ones.
+
+    `field` holds u in the block and its halo, and each zone comes with its spans in that array.
+    """
+    lattice = Lattice(field, block.top, block.left, 1, plan, LocalMetric(plan.grid, block))
+    core = block.shift(-block.top, -block.left)
+    ids, sums, places, values = [], [], [], []
+    for zone, spans in zones:
+        ids.append(zone)
+        sums.append(sum(lattice.owned_sum(spans, core, band) for band in plan.bands[: plan.in_block]))
+        if plan.in_block == len(plan.bands):
+            continue
+        for tile in even_tiles(Window(*span_bounds(spans, *core)), 2048):
+            if (tile := Window(*span_bounds(spans, *tile))).size == 0:
+                continue
+            nodes, top, left = lattice.cut(spans, tile), block.top + tile.top, block.left + tile.left
+            for _ in range(plan.in_block):
+                nodes, top, left = coarser(nodes, top, left)
+            rows, columns = np.nonzero(nodes != 0)
+            places.append((zone, np.stack([rows + top, columns + left], axis=1, dtype=np.int32)))
+            values.append(nodes[rows, columns])
+    summary = {"zone": np.array(ids, np.int64), "sum:pairs": np.array(sums, np.float64)}
+    if places:
+        summary["node_groups"] = np.array([(zone, len(cells)) for zone, cells in places], np.int64)
+        summary["node_cells"] = np.concatenate([cells for _, cells in places])
+        summary["node_values"] = np.concatenate(values)
+    return summary
