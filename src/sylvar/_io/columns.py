@@ -108,10 +108,8 @@ def numeric_columns(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 def column_values(table: pd.DataFrame, name: str) -> np.ndarray:
     """One column of `numeric_columns`, which may share the table's memory."""
     column = table[find_column(table, name)]
-    if column.dtype.kind in "biuf":
-        values = column.to_numpy(np.float64, na_value=np.nan)
-    else:
-        values = _parsed(column, table)
+    is_numeric = column.dtype.kind in "biuf"
+    values = column.to_numpy(np.float64, na_value=np.nan) if is_numeric else _parsed(column, table)
     fill = fill_cells(values)
     return values if fill is None else np.where(fill, np.nan, values)
 
@@ -151,4 +149,4 @@ def _holds_lists(column: pd.Series) -> bool:
 def _label(value: object) -> str | None:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return unicodedata.normalize("NFC", str(value)).strip(SPACES) or None
+    return unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ").strip(SPACES) or None

@@ -13,11 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from sylvar import _limits
 from sylvar._errors import InputError
 from sylvar._io.columns import Selector
 from sylvar._io.layout import Layout, Row, find_layout, footer_length, tidy
 from sylvar._io.numbers import MISSING, marks_of, proven_mark
-from sylvar._io.sheet import HEAD_ROWS, Record, Sheet, batched, no_header, read_sheet
+from sylvar._io.sheet import HEAD_ROWS, Record, Sheet, batched, header_names, no_header, read_sheet
 from sylvar._io.text import BLOCK, as_utf8
 
 DELIMITERS = "\t;|,"
@@ -47,8 +48,10 @@ def read_delimited(
         delimiter, head, ends, layout = _find_dialect(plain)
         if layout is None:
             raise no_header(record.source, head)
+        share = len(select(header_names(head, layout))) / layout.width
+        _limits.check(share * plain.stat().st_size, _limits.MEMORY, record.source)
         skip = ends[layout.first - 1]
-        usual = decimal or _usual_mark(head[layout.first :], layout, delimiter)
+        usual = decimal or _usual_mark(head[layout.first :], layout, delimiter, record)
         sheet = Sheet(
             head, layout, lambda: _arrow_batches(plain, delimiter, skip, layout.width), usual, decimal
         )
@@ -109,7 +112,7 @@ def _merit(dialect: _Dialect) -> tuple[int, float, int]:
     return shape, sum(bool(marks_of(cell)) for cell in cells) / max(len(cells), 1), width
 
 
-def _usual_mark(body: Sequence[Row], layout: Layout, delimiter: str) -> str:
+def _usual_mark(body: Sequence[Row], layout: Layout, delimiter: str, record: Record) -> str:
     """The decimal mark that the file's first rows prove. Failing that, commas between cells imply points."""
     cells = [row[column] for row in body for column in layout.numeric if column < len(row)]
     proven = proven_mark(cells)
@@ -122,7 +125,11 @@ def _usual_mark(body: Sequence[Row], layout: Layout, delimiter: str) -> str:
         {"." in row[column] for row in body if column < len(row) and marks_of(row[column])}
         for column in layout.numeric
     ]
-    return "." if delimiter == "," or {True, False} not in points else ""
+    if delimiter != "," and {True, False} in points:
+        return ""
+    if delimiter != "," and (example := next((cell for cell in cells if "." in cell), None)):
+        record.notes.append(f"{record.source}: the point in {example} was taken as a decimal point.")
+    return "."
 
 
 def _arrow_batches(path: Path, delimiter: str, skip: int, width: int) -> Iterator[pa.Table]:
@@ -205,9 +212,8 @@ def _squared(rows: Iterable[tuple[int, Row]], layout: Layout, record: Record) ->
             keeps_trailing = keeps_trailing or (not row[-1] and any(row))
         elif not any(cells := tidy(row)):
             row = [""] * width
-        elif cells[0].startswith("#") or (footer_length([cells], layout) and not any(cells[1:width])):
-            row = [" ".join(cells), *[""] * (width - 1)]
-        elif footer_length([cells], layout) and not marks_of(cells[0]) and len(row) > width:
+        elif cells[0].startswith("# ") or (len(row) > width and footer_length([cells], layout)):
+            # Free text that happens to hold the delimiter.
             row = [" ".join(cells), *[""] * (width - 1)]
         elif any(cells[width:]):
             raise InputError(

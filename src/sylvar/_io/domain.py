@@ -10,10 +10,11 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
 from sylvar._errors import InputError
-from sylvar._io.placing import on_grid, transformed
+from sylvar._grid import parse_crs, transformer
+from sylvar._io.placing import grid_of, on_grid, transformed
 from sylvar._io.tables import PARQUET, VECTOR
 from sylvar._io.zones import read_zones
 
@@ -32,14 +33,8 @@ def domain_test(domain: Any) -> Test:
         is_path and Path(domain).suffix.lower() in (*VECTOR, *PARQUET, ".zip")
     ):
         return _zone_test(read_zones(domain))
-    from sylvar._grid import Grid
-    from sylvar._io.raster import as_layer
-
-    grid = domain if isinstance(domain, Grid) else as_layer(domain).grid
-    crs = CRS.from_user_input(grid.crs)
-    height, width = grid.shape
-    x, y = zip(*(grid.transform * (column, row) for column in (0, width) for row in (0, height)), strict=True)
-    return _projected(lambda x, y: on_grid(x, y, grid, crs), crs, (min(x), min(y), max(x), max(y)))
+    grid = grid_of(domain)
+    return _projected(partial(on_grid, like=grid), parse_crs(grid.crs), grid.bounds)
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, ...]:
@@ -72,11 +67,9 @@ def _zone_test(zones: gpd.GeoDataFrame) -> Test:
     return _projected(inside, zones.crs, area.bounds)
 
 
-def _projected(inside: Test, crs: CRS, bounds: tuple[float, ...]) -> Test:
+def _projected(inside: Test, crs: CRS, bounds: tuple[float, float, float, float]) -> Test:
     """Apply a test in another CRS. Most of an orbit is far away, and a generous box spares projecting it."""
-    box = np.array(
-        Transformer.from_crs(crs, DEGREES, always_xy=True).transform_bounds(*bounds, densify_pts=200)
-    )
+    box = np.array(transformer(crs, DEGREES).transform_bounds(*bounds, densify_pts=200))
     # The outline of a continental grid may leave the globe, and then says nothing of what lies within.
     local = np.isfinite(box).all() and 0 < box[2] - box[0] < 60 and box[3] - box[1] < 60
     local = local and (crs.is_geographic or max(bounds[2] - bounds[0], bounds[3] - bounds[1]) < 5e6)
@@ -85,7 +78,7 @@ def _projected(inside: Test, crs: CRS, bounds: tuple[float, ...]) -> Test:
     def test(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         near = _in_box((west, south, east, north), x, y)
         if near.any():
-            near[near] = inside(*transformed(x[near], y[near], DEGREES, crs, "The domain"))
+            near[near] = inside(*transformed(x[near], y[near], DEGREES, crs))
         return near
 
     return test

@@ -75,11 +75,12 @@ def _numeric_columns(rows: Sequence[Row]) -> frozenset[int]:
 def _header_over_numbers(rows: Sequence[Row], filled: list[int], numeric: frozenset[int]) -> int | None:
     """The row with the most names, of those that have words where the rows below have numbers."""
     width = Counter(len(rows[index]) for index in reversed(filled)).most_common(1)[0][0]
+    fill = max(sum(map(bool, rows[index])) for index in filled[-20:])
     scores, run = {}, 0
     for index in filled:
         row = rows[index]
         words = {column for column, cell in enumerate(row) if is_word(cell)}
-        if numeric and 2 * len(words & numeric) >= len(numeric) and 2 * sum(map(bool, row)) > _fill(rows):
+        if numeric and 2 * len(words & numeric) >= len(numeric) and 2 * sum(map(bool, row)) >= fill:
             spaced = index + 1 < len(rows) and not any(rows[index + 1])
             scores[index] = (min(len(words), width), len(row) == width, row[0][:1] != "#", not spaced)
             run = 0
@@ -88,11 +89,6 @@ def _header_over_numbers(rows: Sequence[Row], filled: list[int], numeric: frozen
         if run >= (2 if scores else 8):
             break
     return max(scores, key=scores.__getitem__, default=None)
-
-
-def _fill(rows: Sequence[Row]) -> int:
-    """How many cells the fullest of the last rows fills."""
-    return max(sum(map(bool, row)) for row in rows[-20:])
 
 
 def _first_full_row(rows: Sequence[Row], filled: list[int]) -> int:
@@ -125,8 +121,10 @@ def _is_footer(row: Row, layout: Layout, apart: bool) -> bool:
     column, label = cells[0]
     if layout.numeric and SUMMARY.fullmatch(label):
         return not any(is_word(cell) for _, cell in cells[1:])
-    if not is_word(label) or any(marks_of(cell) for at, cell in cells if at in layout.numeric):
-        return bool(REMARK.match(label)) and column in layout.numeric and is_word(label)
+    has_numbers = any(marks_of(cell) for at, cell in cells if at in layout.numeric)
     if layout.numeric and REMARK.match(label):
-        return True
+        # A plot may be called #12 or Source 3.
+        return not has_numbers or apart or ":" in label or column in layout.numeric
+    if has_numbers or not is_word(label):
+        return False
     return layout.width > 1 and len(cells) == 1 and (apart or column in layout.numeric or " " in label)

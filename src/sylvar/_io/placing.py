@@ -1,20 +1,17 @@
 """Settling the CRS of coordinates, and checking it against the rasters that they are meant for."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyproj import CRS, Transformer
-from pyproj.exceptions import ProjError
+from pyproj import CRS
 
 from sylvar._errors import InputError, warn
+from sylvar._grid import Grid, describe_crs, same_crs, transformer
 from sylvar._io.columns import source_of
-from sylvar._io.shapes import crs_name, parsed_crs
-
-if TYPE_CHECKING:
-    from sylvar._grid import Grid
 
 PROBES = 2000
+BATCH = 2**16
 
 
 def add_note(table: pd.DataFrame, sentence: str, *, caution: bool = False) -> None:
@@ -37,29 +34,28 @@ def drop_rows(table: pd.DataFrame, keep: np.ndarray, reason: str) -> pd.DataFram
     return table
 
 
-def grid_crs(like: "Grid | None") -> CRS | None:
-    """The CRS of a grid, if there is one."""
-    return None if like is None else parsed_crs(like.crs, "The raster")
+def grid_of(raster: Any) -> Grid:
+    """The grid of a raster, given as a path, an array or the grid itself."""
+    if isinstance(raster, Grid):
+        return raster
+    # Imported here, so that reading a table alone does not load xarray and Dask.
+    from sylvar._io.raster import as_layer
+
+    return as_layer(raster).grid
 
 
-def transformed(
-    x: np.ndarray, y: np.ndarray, start: CRS, end: CRS, source: str
-) -> tuple[np.ndarray, np.ndarray]:
+def transformed(x: np.ndarray, y: np.ndarray, start: CRS, end: CRS) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates in another CRS; infinite where it cannot show them."""
-    if start.equals(end, ignore_axis_order=True):
+    if same_crs(start, end):
         return x, y
-    try:
-        transformer = Transformer.from_crs(start, end, always_xy=True)
-    except ProjError as error:
-        raise InputError(f"{source}: {start.name} cannot be converted to {end.name}. Check both.") from error
     # pyproj takes an array of one element for a scalar.
-    new_x, new_y = transformer.transform(*((x, y) if len(x) != 1 else (list(x), list(y))))
+    new_x, new_y = transformer(start, end).transform(*((x, y) if len(x) != 1 else (list(x), list(y))))
     return np.asarray(new_x), np.asarray(new_y)
 
 
 def could_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
     """Whether most coordinates are small enough to be degrees, in either order."""
-    return 2 * np.count_nonzero((np.abs(x) <= 360) & (np.abs(y) <= 360)) >= len(x)
+    return 2 * int(np.count_nonzero((np.abs(x) <= 360) & (np.abs(y) <= 360))) >= len(x)
 
 
 def check_degrees(table: pd.DataFrame, x: np.ndarray, y: np.ndarray) -> None:
@@ -77,32 +73,31 @@ def check_degrees(table: pd.DataFrame, x: np.ndarray, y: np.ndarray) -> None:
     )
 
 
-def on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> np.ndarray:
+def on_grid(x: np.ndarray, y: np.ndarray, like: Grid) -> np.ndarray:
     """Which points, in the grid's own CRS, fall on it."""
-    height, width = like.shape
-    inverse = ~like.transform
-    inside = np.zeros(len(x), bool)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for turn in (0, 360, -360) if crs.is_geographic else (0,):
-            column = inverse.a * (x + turn) + inverse.b * y + inverse.c
-            row = inverse.d * (x + turn) + inverse.e * y + inverse.f
-            inside |= (column >= 0) & (column <= width) & (row >= 0) & (row <= height)
+    inside = np.empty(len(x), bool)
+    for start in range(0, len(x), BATCH):
+        part = slice(start, start + BATCH)
+        inside[part] = like.locate(x[part], y[part])[2]
     return inside
 
 
-def _any_on_grid(x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> bool:
+def _any_on_grid(x: np.ndarray, y: np.ndarray, like: Grid) -> bool:
     """A few probes settle the usual case. The full count keeps the answer free of row order."""
     step = len(x) // PROBES + 1
-    return bool(on_grid(x[::step], y[::step], like, crs).any() or on_grid(x, y, like, crs).any())
+    return bool(on_grid(x[::step], y[::step], like).any() or on_grid(x, y, like).any())
 
 
-def adopt_grid_crs(table: pd.DataFrame, x: np.ndarray, y: np.ndarray, like: "Grid", crs: CRS) -> None:
+def adopt_grid_crs(table: pd.DataFrame, x: np.ndarray, y: np.ndarray, like: Grid, crs: CRS) -> None:
     """Accept the rasters' CRS for points that have none, if the points then fall on the rasters."""
-    source, count = source_of(table), int(on_grid(x, y, like, crs).sum())
-    pixel = abs(like.transform.determinant) ** 0.5
+    source, count = source_of(table), int(on_grid(x, y, like).sum())
+    pixel = max(like.dx, like.dy)
     # Degrees taken for metres huddle at the origin, which many national grids contain.
     huddled = not crs.is_geographic and could_be_degrees(x, y) and 0 < max(np.ptp(x), np.ptp(y)) < pixel
-    if not count and _any_on_grid(y, x, like, crs):
+    # Metres taken for degrees would wrap round the globe and land anywhere.
+    if crs.is_geographic and not could_be_degrees(x, y):
+        count = 0
+    elif not count and _any_on_grid(y, x, like):
         raise _swapped(source, crs)
     if not count or huddled:
         example = (
@@ -110,7 +105,7 @@ def adopt_grid_crs(table: pd.DataFrame, x: np.ndarray, y: np.ndarray, like: "Gri
         )
         raise InputError(
             f"{source} has no CRS, and its points (x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to "
-            f"{y.max():.8g}) do not fit the rasters in {crs_name(crs)}. Give crs, {example}."
+            f"{y.max():.8g}) do not fit the rasters in {describe_crs(crs)}. Give crs, {example}."
         )
     add_note(
         table,
@@ -120,14 +115,13 @@ def adopt_grid_crs(table: pd.DataFrame, x: np.ndarray, y: np.ndarray, like: "Gri
 
 
 def onto_grid(
-    table: pd.DataFrame, x: np.ndarray, y: np.ndarray, crs: CRS, like: "Grid", target: CRS
+    table: pd.DataFrame, x: np.ndarray, y: np.ndarray, crs: CRS, like: Grid, target: CRS
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points in the grid's CRS. If they miss the grid, but would hit it with x and y exchanged, say so."""
     source = source_of(table)
-    moved = transformed(x, y, crs, target, source)
-    if not _any_on_grid(*moved, like, target):
-        if _any_on_grid(*transformed(y, x, crs, target, source), like, target):
-            raise _swapped(source, crs)
+    moved = transformed(x, y, crs, target)
+    if not _any_on_grid(*moved, like) and _any_on_grid(*transformed(y, x, crs, target), like):
+        raise _swapped(source, crs)
     return moved
 
 

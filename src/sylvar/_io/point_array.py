@@ -11,7 +11,6 @@ from pyproj import CRS
 
 from sylvar._errors import InputError
 
-
 # From this many points on, their shapes are made only when something asks for them.
 MANY = 100_000
 
@@ -116,11 +115,11 @@ def centres(array: gpd.array.GeometryArray, source: str) -> tuple[np.ndarray, np
     if are_deferred(array):
         return array._store.x, array._store.y, False
     shapes = np.asarray(array)
+    # One pass settles the usual case: a point is its own bounding box.
+    west, south, east, north = shapely.bounds(shapes).T
+    if not ((west < east) | (south < north)).any():
+        return west.copy(), south.copy(), False
     kinds = shapely.get_type_id(shapes)
-    if (kinds == shapely.GeometryType.POINT).all():
-        coordinates = shapely.get_coordinates(shapes)
-        if len(coordinates) == len(shapes):
-            return coordinates[:, 0].copy(), coordinates[:, 1].copy(), False
     present = (kinds >= 0) & ~shapely.is_empty(shapes)
     points = shapes[present]
     others = kinds[present] != shapely.GeometryType.POINT

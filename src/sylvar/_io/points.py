@@ -1,7 +1,7 @@
 """Plots and shots: tables with a place for each row."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +10,7 @@ import shapely
 from pyproj import CRS
 
 from sylvar._errors import InputError
+from sylvar._grid import Grid, parse_crs, same_crs
 from sylvar._io import placing
 from sylvar._io.columns import Selector, column_values, listed, match_name, matching_names, source_of
 from sylvar._io.gedi import is_gedi, read_gedi
@@ -17,9 +18,6 @@ from sylvar._io.point_array import are_deferred, centres, point_array
 from sylvar._io.position_names import Pair, find_pair, named_pair
 from sylvar._io.shapes import declared_crs, from_shape_column, parsed_crs, shape_columns, with_shapes
 from sylvar._io.tables import TableSource, load_table, only_columns, source_name
-
-if TYPE_CHECKING:
-    from sylvar._grid import Grid
 
 NO_COORDINATES = "no coordinates"
 
@@ -51,7 +49,7 @@ def read_points(
     y: str | None = None,
     crs: Any = None,
     *,
-    like: "Grid | None" = None,
+    like: Any = None,
     layer: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -69,7 +67,7 @@ def read_points(
         The CRS of the coordinates. Columns named as longitude and latitude default to EPSG:4326. Others stay
         without one until they meet a raster, whose CRS they take if they then fall on it.
     like
-        The grid of such a raster. The result is in its CRS.
+        Such a raster. The result is in its CRS.
     layer
         The layer, sheet or zipped file to read, where there are several.
     decimal, encoding
@@ -81,12 +79,13 @@ def read_points(
         The rows that have a place, with their index. ``attrs["dropped"]`` counts the others by reason, and
         ``attrs["notes"]`` says what was assumed.
     """
+    like = None if like is None else placing.grid_of(like)
     table = _load(path, list, like, layer=layer, decimal=decimal, encoding=encoding)
     placed = _place(table, x, y, crs, like)
     shapes = placed.shapes
     if shapes is None or are_deferred(shapes):
         shapes = point_array(placed.x, placed.y, placed.crs)
-    elif shapes.crs is None or placed.crs is None or shapes.crs.equals(placed.crs, ignore_axis_order=True):
+    elif shapes.crs is None or placed.crs is None or same_crs(shapes.crs, placed.crs):
         shapes = shapes.view()
         shapes.crs = placed.crs
     else:
@@ -100,7 +99,7 @@ def read_coordinates(
     y: str | None = None,
     crs: Any = None,
     *,
-    like: "Grid | None" = None,
+    like: Grid | None = None,
     columns: Iterable[str] | None = None,
     optional: Iterable[str] = (),
     layer: str | None = None,
@@ -139,7 +138,7 @@ def read_coordinates(
     return Coordinates(table, placed.x, placed.y)
 
 
-def _load(source: Any, select: Selector, like: "Grid | None", **options: str | None) -> pd.DataFrame:
+def _load(source: Any, select: Selector, like: Grid | None, **options: str | None) -> pd.DataFrame:
     return read_gedi(source, domain=like) if is_gedi(source) else load_table(source, select, **options)
 
 
@@ -147,7 +146,7 @@ def _pair(names: Iterable[Any], x: str | None, y: str | None, crs: CRS | None, s
     return find_pair(names, crs, source) if x is None and y is None else named_pair(names, x, y, source)
 
 
-def _place(table: pd.DataFrame, x: str | None, y: str | None, crs: Any, like: "Grid | None") -> _Placed:
+def _place(table: pd.DataFrame, x: str | None, y: str | None, crs: Any, like: Grid | None) -> _Placed:
     """The rows that have a place, and that place in the CRS of `like`, or else in its own."""
     source = source_of(table)
     crs = parsed_crs(crs, source)
@@ -162,9 +161,9 @@ def _place(table: pd.DataFrame, x: str | None, y: str | None, crs: Any, like: "G
         )
     if placed.crs is not None and placed.crs.is_geographic:
         placing.check_degrees(placed.table, placed.x, placed.y)
-    target = placing.grid_crs(like)
-    if like is None or target is None:
+    if like is None:
         return placed
+    target = parse_crs(like.crs)
     if placed.crs is None:
         placing.adopt_grid_crs(placed.table, placed.x, placed.y, like, target)
         return placed._replace(crs=target)

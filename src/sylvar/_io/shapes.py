@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import shapely
 from pyproj import CRS
-from pyproj.exceptions import CRSError
 
 from sylvar._errors import InputError
+from sylvar._grid import parse_crs, same_crs
 from sylvar._io.columns import matching_names, source_of
 from sylvar._io.sheet import Record
 
@@ -19,20 +19,11 @@ SHAPE_COLUMNS = ("geometry", "wkt", "geom", "the_geom", "wkt_geom", ".geo")
 
 
 def parsed_crs(crs: Any, source: str) -> CRS | None:
-    """A CRS from anything that names one."""
-    if crs is None or isinstance(crs, CRS):
-        return crs
+    """The CRS, if any, that is given for an input."""
     try:
-        return CRS.from_user_input(crs)
-    except CRSError as error:
-        raise InputError(
-            f"{source}: {str(crs)[:80]!r} is not a known CRS. Give one such as crs='EPSG:32622'."
-        ) from error
-
-
-def crs_name(crs: CRS) -> str:
-    """A CRS in a few words."""
-    return crs.name if crs.name not in ("unknown", "unnamed") else "the rasters' own CRS"
+        return None if crs is None else parse_crs(crs)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
 
 
 def has_shapes(table: pd.DataFrame) -> bool:
@@ -101,10 +92,11 @@ def from_shape_column(table: pd.DataFrame) -> gpd.GeoDataFrame | None:
 
 def declared_crs(stored: CRS | None, given: CRS | None, source: str) -> CRS | None:
     """The CRS that shapes carry, or the one given for them. Two that differ are an error."""
-    if stored is not None and given is not None and not stored.equals(given, ignore_axis_order=True):
-        if stored.to_epsg() is None or stored.to_epsg() != given.to_epsg():
-            raise InputError(
-                f"{source} is stored in {stored.name}, but crs says {given.name}. Leave crs out; or, if the "
-                "file is wrong, correct it with GeoDataFrame.set_crs(..., allow_override=True)."
-            )
-    return stored or given
+    if stored is None or given is None or same_crs(stored, given):
+        return stored or given
+    if stored.to_epsg() is None or stored.to_epsg() != given.to_epsg():
+        raise InputError(
+            f"{source} is stored in {stored.name}, but crs says {given.name}. Leave crs out; or, if the "
+            "file is wrong, correct it with GeoDataFrame.set_crs(..., allow_override=True)."
+        )
+    return stored

@@ -1,7 +1,7 @@
 """From the text cells of a CSV file or a worksheet to typed columns, a batch of rows at a time."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import islice
@@ -19,6 +19,7 @@ from sylvar._io.layout import Layout, Row, footer_length, tidy
 HEAD_ROWS = 200
 FOOTER_ROWS = 30
 BATCH_CELLS = 400_000
+TOTALS = ("Total", "TOTAL", "Subtotal", "SUBTOTAL", "Grand Total")
 
 
 @dataclass
@@ -58,12 +59,17 @@ def batched(rows: Iterable[tuple[int, Row]], width: int) -> Iterator[pa.Table]:
         yield pa.table([*columns, pa.array(lines, pa.int64())], names=[*map(str, range(width)), "line"])
 
 
+def header_names(head: Sequence[Row], layout: Layout) -> list[str]:
+    """The columns' names. NumPy writes the header as a comment."""
+    first, *rest = head[layout.header]
+    return unique_names([first.removeprefix("# "), *rest])
+
+
 def read_sheet(sheet: Sheet, select: Selector, record: Record) -> pa.Table:
     """The selected columns: numbers where every cell is one, and otherwise text."""
-    header = list(sheet.head[sheet.layout.header])
-    header[0] = header[0].removeprefix("# ")
+    header = sheet.head[sheet.layout.header]
     _limits.check(len(header), _limits.TABLE_COLUMNS, record.source)
-    names = unique_names(header)
+    names = header_names(sheet.head, sheet.layout)
     _note_margins(sheet, record)
     positions = [names.index(name) for name in select(names)]
     body = sheet.head[sheet.layout.first :]
@@ -97,7 +103,7 @@ def _note_margins(sheet: Sheet, record: Record) -> None:
 
 
 def _collect(
-    sheet: Sheet, plain: dict[int, bool | None], record: Record
+    sheet: Sheet, plain: Mapping[int, bool | None], record: Record
 ) -> tuple[dict[int, list[pa.ChunkedArray]], list[int], list[Sequence[int]]]:
     """Gather columns, turning plain numbers into arrays at once so that their text is never held.
 
@@ -176,9 +182,14 @@ def _typed(
     if reading.values is None:
         line = next(islice((line for batch in lines for line in batch), reading.position, None))
         record.lines[name] = (column[reading.position].as_py(), f"{sheet.place} {line}")
+        if pc.any(pc.is_in(column, pa.array(TOTALS))).as_py():
+            record.caution(
+                f"{record.source}: {name!r} holds a total among its rows. Remove it unless it is data."
+            )
         return column
     if reading.assumed:
-        record.caution(f"{record.source}: in {name!r}, {reading.assumed}, going by the rest of the file.")
+        sentence = f"{record.source}: in {name!r}, {reading.assumed}, going by the rest of the file."
+        (record.caution if pa.types.is_integer(reading.values.type) else record.notes.append)(sentence)
     return column if numbers.is_code(column, reading.values) else reading.values
 
 

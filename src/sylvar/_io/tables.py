@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ __all__ = [
     "read_table",
 ]
 
-TableSource = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
 VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gdb")
 PARQUET = (".parquet", ".geoparquet", ".pq")

@@ -49,9 +49,11 @@ def read_vector(
     """Read one layer through GDAL."""
     import pyogrio
 
+    promised = None
     with ExitStack() as stack:
         if path.suffix.lower() in (".json", ".geojson"):
             path, encoding = stack.enter_context(as_utf8(path, record.source, record.notes, encoding)), None
+            promised = _geojson_counts(path, record.source)
         elif path.suffix.lower() == ".shp":
             encoding = _shapefile_encoding(path, record, encoding)
         with _library_faults(record, "a vector file"):
@@ -72,7 +74,31 @@ def read_vector(
             f"{record.source} declares {info['features']:,} features, but only {len(table):,} can be read. "
             "Export it again."
         )
+    located = 0 if shapes is None else len(shapes) - shapes.null_count
+    if promised and (len(table) < promised[0] or located < promised[1]):
+        raise InputError(
+            f"{record.source} lists {promised[0]:,} features, but some are not valid GeoJSON. "
+            "Check their types and coordinates, or export the file again."
+        )
     return Features(columns, shapes, meta["crs"])
+
+
+def _geojson_counts(path: Path, source: str) -> tuple[int, int] | None:
+    """How many features and shapes a feature collection lists. GDAL skips those it cannot read in silence."""
+    _limits.check(10 * path.stat().st_size, _limits.MEMORY, source)
+    try:
+        # Dropping each shape as it is parsed keeps only one in memory.
+        content = json.loads(
+            path.read_text("utf-8-sig"),
+            strict=False,
+            object_hook=lambda found: bool(found["coordinates"]) if "coordinates" in found else found,
+        )
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid JSON: {error}. Correct it, or export it again.") from error
+    if not isinstance(content, dict) or not isinstance(features := content.get("features"), list):
+        return None
+    shapes = sum(isinstance(feature, dict) and bool(feature.get("geometry")) for feature in features)
+    return len(features), shapes
 
 
 def _side_file(path: Path, suffix: str) -> Path | None:

@@ -13,6 +13,7 @@ from sylvar import _limits
 from sylvar._errors import InputError, SylvarError, import_extra
 from sylvar._io.columns import Selector, choose_layer
 from sylvar._io.layout import find_layout, tidy
+from sylvar._io.numbers import proven_mark
 from sylvar._io.sheet import HEAD_ROWS, Record, Sheet, batched, no_header, read_sheet
 
 
@@ -20,7 +21,8 @@ def read_workbook(
     path: Path, select: Selector, record: Record, layer: str | None = None, decimal: str | None = None
 ) -> pa.Table:
     """Read the sheet named `layer`, or the only one that holds a table."""
-    sheets = _sheets(path, record.source, layer, decimal or ".")
+    typed: set[str] = set()
+    sheets = _sheets(path, record.source, layer, decimal or ".", typed)
     tables = [name for name, rows in sheets.items() if _holds_numbers(rows)] or list(sheets)
     if not tables:
         raise no_header(record.source, [])
@@ -34,8 +36,10 @@ def read_workbook(
     if layout is None:
         raise no_header(record.source, rows)
     body = list(enumerate(rows, 1))[layout.first :]
-    # Only numbers typed as text can be in doubt, and nothing in a workbook tells their convention.
-    sheet = Sheet(rows[:HEAD_ROWS], layout, lambda: batched(body, width), decimal or "", decimal, "row")
+    # Only numbers typed as text can be in doubt, and only others typed as text tell their convention.
+    proven = proven_mark(tidy(list(typed)))
+    usual = decimal or (proven if len(proven) == 1 else "")
+    sheet = Sheet(rows[:HEAD_ROWS], layout, lambda: batched(body, width), usual, decimal, "row")
     return read_sheet(sheet, select, record)
 
 
@@ -44,8 +48,10 @@ def _holds_numbers(rows: list[list[str]]) -> bool:
     return layout is not None and bool(layout.numeric) and layout.width > 1
 
 
-def _sheets(path: Path, source: str, layer: str | None, decimal: str) -> dict[str, list[list[str]]]:
-    """The cells of the chosen sheet, or of every visible one that is not empty."""
+def _sheets(
+    path: Path, source: str, layer: str | None, decimal: str, typed: set[str]
+) -> dict[str, list[list[str]]]:
+    """The cells of the chosen sheet, or of every visible one that is not empty. Text is added to `typed`."""
     openpyxl = import_extra("openpyxl", "excel", f"Reading {source}")
     try:
         with zipfile.ZipFile(path) as archive:
@@ -56,7 +62,7 @@ def _sheets(path: Path, source: str, layer: str | None, decimal: str) -> dict[st
             names = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
             if layer is not None:
                 names = [choose_layer([sheet.title for sheet in book.worksheets], layer, source, "sheet")]
-            sheets = {name: _cells(book[name], decimal) for name in names}
+            sheets = {name: _cells(book[name], decimal, typed) for name in names}
     except SylvarError:
         raise
     except Exception as error:  # openpyxl lets through whatever its XML and zip readers raise
@@ -64,10 +70,14 @@ def _sheets(path: Path, source: str, layer: str | None, decimal: str) -> dict[st
     return {name: rows for name, rows in sheets.items() if any(rows)}
 
 
-def _cells(sheet: Any, decimal: str) -> list[list[str]]:
+def _cells(sheet: Any, decimal: str, typed: set[str]) -> list[list[str]]:
     # Some programs store a wrong size, which would cut the table short.
     sheet.reset_dimensions()
-    return [_without_trailing(_text(cell, decimal) for cell in row) for row in sheet.iter_rows()]
+    rows = []
+    for row in sheet.iter_rows():
+        typed.update(cell.value for cell in row if isinstance(cell.value, str))
+        rows.append(_without_trailing(_text(cell, decimal) for cell in row))
+    return rows
 
 
 def _without_trailing(cells: Iterable[str]) -> list[str]:

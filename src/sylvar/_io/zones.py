@@ -1,6 +1,6 @@
 """Zones: named polygons, one row for each name."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -9,13 +9,11 @@ import shapely
 
 from sylvar import _limits
 from sylvar._errors import InputError
+from sylvar._grid import Grid, describe_crs, parse_crs
 from sylvar._io import placing
 from sylvar._io.columns import find_column, labels, listed, matching_names, source_of
-from sylvar._io.shapes import crs_name, declared_crs, from_shape_column, parsed_crs, with_shapes
+from sylvar._io.shapes import declared_crs, from_shape_column, parsed_crs, with_shapes
 from sylvar._io.tables import TableSource, load_table
-
-if TYPE_CHECKING:
-    from sylvar._grid import Grid
 
 # The estimates call the union of all zones by this name.
 WHOLE_DOMAIN = "(all)"
@@ -26,7 +24,7 @@ def read_zones(
     field: str | None = None,
     *,
     crs: Any = None,
-    like: "Grid | None" = None,
+    like: Any = None,
     layer: str | None = None,
     encoding: str | None = None,
 ) -> gpd.GeoDataFrame:
@@ -44,7 +42,7 @@ def read_zones(
     crs
         The CRS of a file that has none.
     like
-        A raster's grid. Zones without a CRS take its CRS if they then overlap it. Nothing is reprojected.
+        A raster. Zones without a CRS take its CRS if they then overlap it. Nothing is reprojected.
     layer
         The layer to read, where there are several.
     encoding
@@ -73,7 +71,7 @@ def read_zones(
     zones = _merged(placing.drop_rows(table, usable, "not a polygon"))
     _limits.check(len(zones), _limits.ZONES, source)
     zones = zones[["zone", *(name for name in zones if name != "zone")]].reset_index(drop=True)
-    return _with_checked_crs(zones, like)
+    return _with_checked_crs(zones, None if like is None else placing.grid_of(like))
 
 
 def _features(path: Any, layer: str | None, encoding: str | None) -> gpd.GeoDataFrame:
@@ -175,7 +173,7 @@ def _merged(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     return with_shapes(table.iloc[first].drop(columns=varying), unions, table.crs)
 
 
-def _with_checked_crs(zones: gpd.GeoDataFrame, like: "Grid | None") -> gpd.GeoDataFrame:
+def _with_checked_crs(zones: gpd.GeoDataFrame, like: Grid | None) -> gpd.GeoDataFrame:
     west, south, east, north = zones.total_bounds
     if zones.crs is not None and zones.crs.is_geographic and max(-south, north) > 90.001:
         swapped = max(-west, east) <= 90 and max(-south, north) <= 360
@@ -183,19 +181,15 @@ def _with_checked_crs(zones: gpd.GeoDataFrame, like: "Grid | None") -> gpd.GeoDa
         raise InputError(
             f"{source_of(zones)} has latitudes from {south:g} to {north:g}. {cause}: correct it."
         )
-    target = placing.grid_crs(like)
-    if zones.crs is not None or like is None or target is None:
+    if zones.crs is not None or like is None:
         return zones
-    height, width = like.shape
-    outline = shapely.Polygon(
-        [like.transform * at for at in ((0, 0), (width, 0), (width, height), (0, height))]
-    )
+    target, outline = parse_crs(like.crs), shapely.box(*like.bounds)
     # Degrees taken for metres shrink to a speck at the origin, which many national grids contain.
     speck = max(map(abs, (west, south, east, north))) <= 360 and not target.is_geographic
-    speck = speck and (east - west) * (north - south) < abs(like.transform.determinant) < outline.area / 1e6
+    speck = speck and (east - west) * (north - south) < like.dx * like.dy
     if speck or not zones.intersects(outline).any():
         raise InputError(
-            f"{source_of(zones)} has no CRS, and does not fit the rasters in {crs_name(target)}. "
+            f"{source_of(zones)} has no CRS, and does not fit the rasters in {describe_crs(target)}. "
             "Give it one: add the .prj file, or use read_zones(..., crs='EPSG:4326') with its own code."
         )
     placing.add_note(zones, "no CRS is given, so that of the rasters was taken; the zones then overlap them.")
