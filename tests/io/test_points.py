@@ -162,7 +162,7 @@ def test_deferred_points_behave_as_ordinary_ones(monkeypatch, tmp_path):
     edited(points.copy())
     table.loc[2, "x"] = 50
     assert points.geometry[2] == shapely.Point(2, 4)
-    assert points.geometry.y.tolist() == read_coordinates(sv.read_points(points)).y.tolist()
+    assert table["y"].tolist() == read_coordinates(sv.read_points(points)).y.tolist()
     assert point_array.are_deferred(points.geometry.array)
 
 

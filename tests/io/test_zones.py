@@ -84,6 +84,14 @@ def test_a_field_left_out_is_chosen_and_said(columns, expected):
     assert len(zones.attrs["notes"]) == 1
 
 
+def test_a_ring_across_the_antimeridian_is_not_repaired_into_a_belt():
+    ring = np.array([(170, 0), (185, 0), (190, 10), (178, 10), (175, 4), (170, 10)])
+    wrapped = shapely.Polygon(np.c_[(ring[:, 0] + 180) % 360 - 180, ring[:, 1]])
+    halves = shapely.MultiPolygon([box(170, 0, 180, 1), box(-180, 0, -170, 1)])
+    zones = sv.read_zones(layer([wrapped, halves, box(-180, -90, 180, 90)], 4326))
+    assert zones.geometry.tolist() == [shapely.Polygon(ring), halves, box(-180, -90, 180, 90)]
+
+
 def test_features_without_area_are_dropped_and_counted():
     shapes = [shapely.force_3d(SQUARES[0]), None, shapely.Point(1, 1), shapely.Polygon()]
     with pytest.warns(sv.SylvarWarning, match="left out: 'b', 'c'"):

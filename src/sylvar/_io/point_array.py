@@ -52,14 +52,6 @@ class _DeferredPoints(gpd.array.GeometryArray):
     def size(self) -> int:
         return len(self._store.x) if self._waiting else super().size
 
-    @property
-    def x(self) -> np.ndarray:
-        return self._store.x.copy() if self._waiting else super().x
-
-    @property
-    def y(self) -> np.ndarray:
-        return self._store.y.copy() if self._waiting else super().y
-
     def isna(self) -> np.ndarray:
         return np.zeros(self.size, bool) if self._waiting else super().isna()
 

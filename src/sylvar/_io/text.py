@@ -23,8 +23,8 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 # Western words have few accents in a row. Cyrillic, Greek or Japanese read as Windows-1252 has many.
-FOREIGN_RUN = re.compile(br"[\x80-\xff]{4}")
-ACCENTED_WORD = re.compile(br"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+FOREIGN_RUN = re.compile(rb"[\x80-\xff]{4}")
+ACCENTED_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -17,6 +17,8 @@ from sylvar._io.tables import TableSource, load_table
 
 # The estimates call the union of all zones by this name.
 WHOLE_DOMAIN = "(all)"
+# An edge that spans more degrees of longitude than this, short of all 360, goes the short way round.
+JUMP = 300
 
 
 def read_zones(
@@ -58,7 +60,7 @@ def read_zones(
     source = source_of(table)
     crs = declared_crs(table.crs, parsed_crs(crs, source), source)
     names = _names(table, field)
-    shapes = _polygons(table)
+    shapes = _polygons(table, crs is not None and crs.is_geographic)
     usable = ~shapely.is_missing(shapes)
     if not usable.any():
         raise InputError(f"{source} holds no polygons. Give areas as zones, or buffer the points or lines.")
@@ -120,7 +122,7 @@ def _names(table: gpd.GeoDataFrame, field: str | None) -> np.ndarray:
     return names
 
 
-def _polygons(table: gpd.GeoDataFrame) -> np.ndarray:
+def _polygons(table: gpd.GeoDataFrame, degrees: bool) -> np.ndarray:
     """Each feature's valid, flat polygon or multipolygon; None for one without area."""
     shapes = np.array(table.geometry.array, dtype=object)
     if shapely.has_z(shapes).any():
@@ -131,6 +133,12 @@ def _polygons(table: gpd.GeoDataFrame) -> np.ndarray:
         shapes[position] = shapely.MultiPolygon(_parts(shapes[position]))
     if collections.size:
         placing.add_note(table, f"only the polygons of {collections.size:,} mixed feature(s) were kept.")
+    if degrees:
+        # On the flat map such a ring crosses itself, and a repair would turn it into a belt round the Earth.
+        west, _, east, _ = shapely.bounds(shapes).T
+        for position in np.flatnonzero((east - west > JUMP) & (east - west <= 360)):
+            parts = [_across_antimeridian(part) for part in _parts(shapes[position])]
+            shapes[position] = shapely.MultiPolygon(parts) if len(parts) > 1 else parts[0]
     with np.errstate(invalid="ignore"):
         invalid = ~(shapely.is_valid(shapes) | shapely.is_missing(shapes))
     if invalid.any():
@@ -149,6 +157,16 @@ def _parts(shape: shapely.Geometry) -> list[shapely.Polygon]:
     if isinstance(shape, shapely.Polygon):
         return [shape]
     return [polygon for part in getattr(shape, "geoms", ()) for polygon in _parts(part)]
+
+
+def _across_antimeridian(polygon: shapely.Polygon) -> shapely.Polygon:
+    """A polygon whose outline jumps from 180 to −180 and back, with its longitudes running on past 180."""
+    steps = np.diff(shapely.get_coordinates(polygon.exterior)[:, 0])
+    jumps = np.sign(steps[(np.abs(steps) > JUMP) & (np.abs(steps) != 360)])
+    if not jumps.size or jumps.sum():
+        return polygon
+    middle = (polygon.bounds[0] + polygon.bounds[2]) / 2
+    return shapely.transform(polygon, lambda points: points + np.outer(points[:, 0] < middle, [360, 0]))
 
 
 def _merged(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
