@@ -19,14 +19,15 @@ _WEIGHTS = _lagrange_weights()
 
 
 @kernel
-def span_bounds(spans: np.ndarray, top: int, bottom: int, left: int, right: int) -> tuple[int, int, int, int]:
-    """The smallest window that holds the spans' pixels within a window; its size is 0 if there are none."""
-    low, high, first, end = bottom, top, right, left
+def span_bounds(spans: np.ndarray, top: int, bottom: int, left: int, right: int) -> tuple[int, ...]:
+    """The smallest window that holds the spans' pixels within a window, and their count."""
+    low, high, first, end, count = bottom, top, right, left, 0
     for s in range(len(spans)):
         if top <= spans[s, 1] < bottom and spans[s, 2] < right and spans[s, 3] > left:
+            start, stop = max(spans[s, 2], left), min(spans[s, 3], right)
             low, high = min(low, spans[s, 1]), max(high, spans[s, 1] + 1)
-            first, end = min(first, max(spans[s, 2], left)), max(end, min(spans[s, 3], right))
-    return low, high, first, end
+            first, end, count = min(first, start), max(end, stop), count + stop - start
+    return low, high, first, end, count
 
 
 @kernel

@@ -55,10 +55,10 @@ def weigh_lags(
 
 @kernel
 def metric_at(nodes: np.ndarray, row: float, column: float) -> np.ndarray:
-    """(E, F, G) between the nodes of a square table of them; `row` and `column` run from 0 to 1."""
+    """(E, F, G) between or just beyond the nodes of a square table, across which `row` and `column` run 0…1."""
     last = len(nodes) - 1
-    y, x = min(max(row, 0.0), 1.0) * last, min(max(column, 0.0), 1.0) * last
-    i, j = min(int(y), last - 1), min(int(x), last - 1)
+    y, x = row * last, column * last
+    i, j = min(max(int(y), 0), last - 1), min(max(int(x), 0), last - 1)
     y, x = y - i, x - j
     out = np.empty(3)
     for k in range(3):

@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from sylvar._errors import InputError
-from sylvar._grid import Window
+from sylvar._grid import Grid, Window
 from sylvar._io.layer import DerivedLayer, Layer
 from sylvar._io.zones import read_zones
 from sylvar._raster.aggregate import UNKNOWN_ERROR, aggregate
@@ -32,9 +32,9 @@ class _TwoZones(DerivedLayer):
         return np.select([values == code for code in self.codes], [0, 1], np.nan).astype(np.float32)
 
 
-def _polygon_parts(zones: Any, field: str | None, names: tuple[str, str]) -> gpd.GeoDataFrame:
+def _polygon_parts(zones: Any, field: str | None, grid: Grid, names: tuple[str, str]) -> gpd.GeoDataFrame:
     """Zones A and B, and where they overlap also A∩B, A−B and B−A, named "0" to "4"."""
-    table = read_zones(zones, field).set_index("zone")
+    table = read_zones(zones, field, like=grid).set_index("zone")
     if absent := [name for name in names if name not in table.index]:
         raise InputError(f"There is no zone {absent[0]!r}. Name two of: {', '.join(table.index[:20])}.")
     a, b = table.geometry[list(names)]
@@ -70,7 +70,9 @@ def zone_difference(
             raise InputError(f"The zones are a raster, so {first!r} and {second!r} must be two of its codes.")
         zoning = replace(zoning, layer=_TwoZones(zoning.layer, (float(first), float(second))))
     else:
-        zoning = make_zoning(_polygon_parts(zones, field, (str(first), str(second))), source.grid)
+        zoning = make_zoning(
+            _polygon_parts(zones, field, source.grid, (str(first), str(second))), source.grid
+        )
     domain = make_domain(source.grid, zoning, mask, forest, None)
     sums = zonal_sums(source, domain, facts.correlogram if source.has_error else None, label="differencing")
     row = {name: index for index, name in enumerate(sums.names)}

@@ -81,7 +81,7 @@ def make_zoning(zones: Any, grid: Grid, field: str | None = None) -> Zoning:
             )
         layer = None if zones is None else align(as_layer(zones), grid, codes=True)
         return Zoning(grid.window, layer=layer, notes=layer.notes if layer else ())
-    table = read_zones(zones, field)
+    table = read_zones(zones, field, like=grid)
     outlines = trace_outlines(table, grid)
     top, bottom, left, right = outlines.bounds[np.diff(outlines.starts) > 0].T
     domain = Window(0, 0, 0, 0)

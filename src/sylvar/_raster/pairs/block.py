@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from sylvar._grid import Window
-from sylvar._kernels.lattice import span_bounds
 from sylvar._raster.blocks import Summary
-from sylvar._raster.pairs.lattice import Lattice, coarser, even_tiles
+from sylvar._raster.pairs.lattice import Lattice, coarser, even_tiles, trimmed
 from sylvar._raster.pairs.metric import LocalMetric
 from sylvar._raster.pairs.plan import PairPlan
 
@@ -19,7 +18,8 @@ def block_pair_sums(
 
     `field` holds u in the block and its halo, and each zone comes with its spans in that array.
     """
-    lattice = Lattice(field, block.top, block.left, 1, plan, LocalMetric(plan.grid, block))
+    held = Window(0, field.shape[0], 0, field.shape[1]).shift(block.top, block.left)
+    lattice = Lattice(field, block.top, block.left, 1, plan, LocalMetric(plan.grid, held))
     core = block.shift(-block.top, -block.left)
     ids, sums, places, values = [], [], [], []
     for zone, spans in zones:
@@ -27,8 +27,8 @@ def block_pair_sums(
         sums.append(sum(lattice.owned_sum(spans, core, band) for band in plan.bands[: plan.in_block]))
         if plan.in_block == len(plan.bands):
             continue
-        for tile in even_tiles(Window(*span_bounds(spans, *core)), 2048):
-            if (tile := Window(*span_bounds(spans, *tile))).size == 0:
+        for tile in even_tiles(trimmed(spans, core), 2048):
+            if (tile := trimmed(spans, tile)).size == 0:
                 continue
             nodes, top, left = lattice.cut(spans, tile), block.top + tile.top, block.left + tile.left
             for _ in range(plan.in_block):

@@ -24,6 +24,8 @@ from sylvar._raster.pairs.metric import LocalMetric
 from sylvar._raster.pairs.plan import Band, PairPlan
 
 _LARGEST_TILE = 2048
+# Where the metric changes by more than this from pixel to pixel, as in Mercator's, its centre value will not do.
+_TILT_ABOVE = 5e-6
 
 
 @lru_cache(maxsize=256)
@@ -60,6 +62,11 @@ def even_tiles(window: Window, side: int) -> Iterator[Window]:
             yield Window(top, bottom, left, right)
 
 
+def trimmed(spans: np.ndarray, window: Window) -> Window:
+    """The smallest window that holds the spans' pixels within a window."""
+    return Window(*span_bounds(spans, *window)[:4])
+
+
 def coarser(values: np.ndarray, top: int, left: int) -> tuple[np.ndarray, int, int]:
     """Values whose corner is cell (top, left) on the next lattice, with their corner there."""
     first = NODES // 2 - 1
@@ -92,23 +99,34 @@ class Lattice:
         Every pair has just one such corner, so cores that tile the plane count it once. A tile's share comes by
         inclusion and exclusion, and needs a halo on two sides only.
         """
-        bounds = Window(*span_bounds(spans, 0, self.values.shape[0], 0, self.values.shape[1]))
         own = band.cell == self.cell
         rows, columns = self.metric.lags(band.extent, band.cell) if own else self.plan.halo(band, self.metric)
         flat_side = self.plan.flat_change / max(self.metric.gradient * self.cell, 1e-12)
-        largest = _LARGEST_TILE * (1 if own else 2)
-        total = 0.0
-        for tile in even_tiles(bounds.overlap(core), int(min(max(flat_side, rows, 32), largest))):
-            bottom, right = min(tile.bottom + rows, bounds.bottom), min(tile.right + columns, bounds.right)
-            total += self._sum(spans, Window(tile.top, bottom, tile.left, right), band)
-            total -= self._sum(spans, Window(tile.bottom, bottom, tile.left, right), band)
-            total -= self._sum(spans, Window(tile.top, bottom, tile.right, right), band)
-            total += self._sum(spans, Window(tile.bottom, bottom, tile.right, right), band)
+        least = max(rows, 32)
+        largest = int(min(max(flat_side, least), _LARGEST_TILE * (1 if own else 2)))
+        total, tiles = 0.0, [core]
+        while tiles:
+            tile = tiles.pop()
+            *edges, covered = span_bounds(
+                spans, tile.top, tile.bottom + rows, tile.left, tile.right + columns
+            )
+            whole = Window(*edges)
+            if covered == 0 or (tile := tile.overlap(whole)).size == 0:
+                continue
+            side = max(tile.shape)
+            # A sliver or an archipelago is cut up further, which spares empty space and keeps the metric local.
+            if side > largest or (side > least and covered < whole.size / 8):
+                tiles += even_tiles(tile, min(largest, (side + 1) // 2))
+                continue
+            total += self._sum(spans, whole, band)
+            total -= self._sum(spans, whole._replace(top=tile.bottom), band)
+            total -= self._sum(spans, whole._replace(left=tile.right), band)
+            total += self._sum(spans, whole._replace(top=tile.bottom, left=tile.right), band)
         return total
 
     def _sum(self, spans: np.ndarray, window: Window, band: Band) -> float:
         """A band's sum over all of a zone's pairs within a window."""
-        if window.size == 0 or (window := Window(*span_bounds(spans, *window))).size == 0:
+        if window.size == 0 or (window := trimmed(spans, window)).size == 0:
             return 0.0
         top, left, (height, width) = self.top + window.top, self.left + window.left, window.shape
         if band.cell != self.cell:
@@ -122,12 +140,31 @@ class Lattice:
         else:
             padded = np.zeros(shape, np.float32)
             padded[:height, :width] = nodes
-        count, scale, row, column = describe(padded[:height], width)
+        count, scale, *centre = describe(padded[:height], width)
         if count == 0:
             return 0.0
-        if count**2 * (lags[0] + 1) / height < 3 * padded.size:
-            products = direct_lag_products(padded[:height], count, *lags)
-        else:
-            products = _lag_products(padded, lags, scale)
-        metric = self.metric.at((top + row) * band.cell, (left + column) * band.cell) * band.cell**2
-        return weigh_lags(products, metric, self.plan.parts, band.inner, band.outer)
+
+        def products_of(values: np.ndarray) -> np.ndarray:
+            if count**2 * (lags[0] + 1) / height < 3 * values.size:
+                return direct_lag_products(values[:height], count, *lags)
+            return _lag_products(values, lags, scale)
+
+        def weighed(products: np.ndarray, down: float = 0, across: float = 0) -> float:
+            metric = self.metric.at(
+                (top + centre[0] + down) * band.cell, (left + centre[1] + across) * band.cell
+            )
+            return weigh_lags(products, metric * band.cell**2, self.plan.parts, band.inner, band.outer)
+
+        products = products_of(padded)
+        total = weighed(products)
+        if self.plan.strict and self.metric.gradient > _TILT_ABOVE:
+            # The metric's change from the centre, to first order. Tilting the values by 1 + t·offset adds
+            # 2t·(the pair's mean offset) to each pair's product.
+            for axis, (down, across) in enumerate([(0.5, 0), (0, 0.5)]):
+                tilt = 0.05 / shape[axis]
+                offsets = np.expand_dims(np.arange(shape[axis]) - centre[axis], 1 - axis)
+                moments = (products_of(padded * (1 + tilt * offsets).astype(np.float32)) - products) / (
+                    2 * tilt
+                )
+                total += weighed(moments, down, across) - weighed(moments, -down, -across)
+        return total

@@ -36,15 +36,20 @@ class Band(NamedTuple):
 class PairPlan:
     """`bands` add up to ρ. Blocks sum the first `in_block` of them, and carry nodes for the others.
 
-    `flat_change` is how much the metric may change across pixels that share one Fourier transform.
+    A `strict` plan, for a short range on a projected grid, holds to 1e-5. Past `full_reach` ρ is lost in rounding.
     """
 
     grid: Grid
     parts: np.ndarray
     bands: tuple[Band, ...]
     in_block: int
-    flat_change: float
+    strict: bool
     full_reach: float
+
+    @property
+    def flat_change(self) -> float:
+        """How much the metric may change across pixels that share one Fourier transform."""
+        return 0.1 if self.grid.is_geographic else 0.006 if self.strict else 0.02
 
     def is_flat(self, band: Band, metric: LocalMetric) -> bool:
         """Whether one metric serves for all pairs in a band."""
@@ -97,8 +102,7 @@ def plan_pairs(
             domain.shape
         )
         bands.append(Band(cell, inner, math.inf, reach) if last else Band(cell, inner, outer, outer))
-    flat_change = 0.1 if grid.is_geographic else 0.006 if short else 0.02
-    plan = PairPlan(grid, parts, tuple(bands), 0, flat_change, correlogram.reach(1e-15) + metric.pixel)
+    plan = PairPlan(grid, parts, tuple(bands), 0, short, correlogram.reach(1e-15) + metric.pixel)
     count = domain.size if count is None else min(count, domain.size)
     sparse_or_small = count < domain.size / 16 or count**2 / 2 <= _FEW_PAIRS or metric.gradient > _STEEP
     if count <= _MOST_CARRIED_PIXELS and sparse_or_small and plan.prefers_points(0, count, domain, metric):
