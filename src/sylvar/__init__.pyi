@@ -26,6 +26,7 @@ from ._raster.aggregate import aggregate as aggregate
 from ._raster.change import change as change
 from ._raster.compare import compare as compare
 from ._raster.design import design_sample as design_sample
+from ._raster.design_file import load_design as load_design
 from ._raster.extract import extract as extract
 from ._raster.map_file import open_map as open_map
 from ._raster.map_file import write_map as write_map

@@ -41,6 +41,7 @@ INTERACTION_ORDER = Limit(6, "factors", "Compute the product inside I(), or drop
 POLYNOMIAL_DEGREE = Limit(12, "degrees", "Use a lower degree, or a learner.")
 RESAMPLES = Limit(5000, "resamples", "A few hundred are enough for a standard error.")
 ZONES = Limit(10**6, "zones", "Check the field that names the zones, or run them in batches.")
+DESIGN_PIXELS = Limit(10**13, "pixels", "Give a coarser resolution, in metres.")
 COARSE_CELLS = Limit(2 * 10**7, "cells", "Compare fewer zones at once, or leave out the coarse error.")
 CORRELATED_ROWS = Limit(15_000, "rows", "Split it into groups that can be taken as independent.")
 CANOPY_BLOCK = Limit(10**8, "cells", "Use a smaller block_size or max_crown_radius, or coarser cells.")
