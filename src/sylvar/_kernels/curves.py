@@ -1,0 +1,228 @@
+"""Hilbert and Peano curves, and the ranks of forest pixels along them.
+
+A *cell* is an aligned square of 256² (Hilbert) or 243² (Peano) pixels. It is one stretch of the curve,
+and is walked in one of four orientations, so four small tables order the pixels of every cell.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from sylvar._kernels.jit import kernel
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A curve's generator. In both curves the orientations 0…3 compose by exclusive or.
+
+    `visits[o]` is the order in which orientation o visits the base² sub-squares, as row·base + column.
+    `turns[k]` is the change of orientation in the k-th sub-square visited.
+    """
+
+    name: str
+    base: int
+    cell_levels: int
+    visits: tuple[tuple[int, ...], ...]
+    turns: tuple[int, ...]
+
+    def levels(self, extent: int) -> int:
+        """The smallest k with base^k ≥ extent."""
+        return next(k for k in range(64) if self.base**k >= extent)
+
+    def locate(
+        self, rows: np.ndarray, columns: np.ndarray, levels: int, orientation: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The step at which the curve over a base^levels square reaches each place, and its orientation."""
+        digits, turns = np.argsort(self.visits, axis=1), np.array(self.turns)
+        steps = np.zeros(np.broadcast_shapes(rows.shape, columns.shape), np.int64)
+        orientations = steps + orientation
+        for level in reversed(range(levels)):
+            row, column = (index // self.base**level % self.base for index in (rows, columns))
+            digit = digits[orientations, row * self.base + column]
+            steps = steps * self.base**2 + digit
+            orientations ^= turns[digit]
+        return steps, orientations
+
+
+# Orientations: as it is, transposed, turned half round, and both.
+HILBERT = Curve("hilbert", 2, 8, ((0, 2, 3, 1), (0, 1, 3, 2), (3, 1, 0, 2), (3, 2, 0, 1)), (1, 0, 0, 3))
+# Orientations: as it is, rows reversed, columns reversed, and both.
+PEANO = Curve(
+    "peano",
+    3,
+    5,
+    (
+        (0, 3, 6, 7, 4, 1, 2, 5, 8),
+        (6, 3, 0, 1, 4, 7, 8, 5, 2),
+        (2, 5, 8, 7, 4, 1, 0, 3, 6),
+        (8, 5, 2, 1, 4, 7, 6, 3, 0),
+    ),
+    (0, 2, 0, 1, 3, 1, 0, 2, 0),
+)
+CURVES = {curve.name: curve for curve in (HILBERT, PEANO)}
+
+
+@cache
+def cell_tables(curve: Curve, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each orientation of a cell: each pixel's step, and each step's pixel (row·side + column)."""
+    index = np.arange(curve.base**levels)
+    steps = np.array([curve.locate(index[:, None], index, levels, turn)[0].ravel() for turn in range(4)])
+    paths = np.empty_like(steps)
+    np.put_along_axis(paths, steps, np.arange(index.size**2)[None], axis=1)
+    return steps.astype(np.uint16), paths.astype(np.uint16)
+
+
+@kernel
+def _load_cell(mask: np.ndarray, top: int, left: int, side: int, cell: np.ndarray) -> int:
+    """Copy the cell whose corner is at (top, left), with 0 beyond the mask, and count its forest."""
+    first, last = max(left, 0), min(left + side, mask.shape[1])
+    if last - first < side or top < 0 or top + side > mask.shape[0]:
+        cell[:] = 0
+    total = 0
+    for row in range(max(top, 0), min(top + side, mask.shape[0])):
+        source, target = mask[row, first:last], cell[(row - top) * side + first - left :]
+        count = np.uint16(0)
+        for column in range(source.size):
+            target[column] = source[column]
+            count = np.uint16(count + source[column])
+        total += int(count)
+    return total
+
+
+@kernel
+def _walk_cell(cell: np.ndarray, path: np.ndarray, before: np.ndarray) -> None:
+    """For each pixel of a cell, the number of its forest pixels that the curve passes earlier."""
+    count = 0
+    for step in range(path.size):
+        pixel = path[step]
+        before[pixel] = count
+        count += cell[pixel]
+
+
+@kernel
+def count_cells(
+    mask: np.ndarray,
+    top: int,
+    left: int,
+    side: int,
+    orientations: np.ndarray,
+    paths: np.ndarray,
+    bounds: np.ndarray,
+    pixels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A block's part in the forest counts of the cells it touches, the first of them at (top, left).
+
+    `pixels[bounds[k]:bounds[k + 1]]` are the pixels asked about in the k-th cell. Returns each cell's
+    count, each pixel's count of earlier forest in its cell, and whether it is forest. All three add up
+    over the blocks that share a cell, which is why blocks can follow the file's tiles.
+    """
+    counts = np.zeros(orientations.size, np.int32)
+    earlier, forest = np.zeros(pixels.size, np.uint16), np.zeros(pixels.size, np.uint8)
+    cell, before = np.empty(side * side, np.uint8), np.empty(side * side, np.uint16)
+    for k in range(orientations.size):
+        i, j = divmod(k, orientations.shape[1])
+        counts[k] = _load_cell(mask, top + i * side, left + j * side, side, cell)
+        if counts[k] and bounds[k] < bounds[k + 1]:
+            _walk_cell(cell, paths[orientations[i, j]], before)
+            for asked in range(bounds[k], bounds[k + 1]):
+                earlier[asked], forest[asked] = before[pixels[asked]], cell[pixels[asked]]
+    return counts, earlier, forest
+
+
+@kernel
+def rank_cells(
+    mask: np.ndarray,
+    top: int,
+    left: int,
+    side: int,
+    orientations: np.ndarray,
+    paths: np.ndarray,
+    offsets: np.ndarray,
+    ranks: np.ndarray,
+) -> np.ndarray:
+    """Fill `ranks`, whose corner is at (top, left) of a mask of whole cells; −1 is not forest.
+
+    `offsets` is the forest count before each cell. Returns the forest count in each.
+    """
+    counts = np.zeros(orientations.shape, np.int64)
+    cell, before = np.empty(side * side, np.uint8), np.zeros(side * side, np.uint16)
+    for i in range(orientations.shape[0]):
+        for j in range(orientations.shape[1]):
+            counts[i, j] = _load_cell(mask, i * side, j * side, side, cell)
+            if counts[i, j]:
+                _walk_cell(cell, paths[orientations[i, j]], before)
+            offset = offsets[i, j]
+            first, last = max(j * side, left), min((j + 1) * side, left + ranks.shape[1])
+            for row in range(max(i * side, top), min((i + 1) * side, top + ranks.shape[0])):
+                corner = (row - i * side) * side + first - j * side
+                target = ranks[row - top, first - left : last - left]
+                forest, earlier = cell[corner:], before[corner:]
+                for column in range(target.size):
+                    target[column] = (offset + earlier[column]) | (np.int64(forest[column]) - 1)
+    return counts
+
+
+@kernel
+def order_points(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    side: int,
+    places: np.ndarray,
+    orientations: np.ndarray,
+    steps: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Sort points along the curve by two counting passes, and group them by pixel. Row −1 is left out.
+
+    `places` numbers the cells along the curve. Returns the points' order; where each distinct pixel
+    starts in it (and the end); each such pixel within its cell; and where each cell's pixels start.
+    """
+    place, step = np.empty(rows.size, np.uint32), np.empty(rows.size, np.uint16)
+    pixel = np.empty(rows.size, np.uint16)
+    step_starts, cell_starts = np.zeros(side * side + 1, np.int64), np.zeros(places.size + 1, np.int64)
+    for point in range(rows.size):
+        if rows[point] >= 0:
+            i, j = np.uint32(rows[point]) // np.uint32(side), np.uint32(columns[point]) // np.uint32(side)
+            pixel[point] = (rows[point] - np.int64(i) * side) * side + columns[point] - np.int64(j) * side
+            place[point], step[point] = places[i, j], steps[orientations[i, j], pixel[point]]
+            step_starts[step[point] + 1] += 1
+            cell_starts[place[point] + 1] += 1
+    for starts in (step_starts, cell_starts):
+        for k in range(1, starts.size):
+            starts[k] += starts[k - 1]
+    by_step, order = np.empty(cell_starts[-1], np.int64), np.empty(cell_starts[-1], np.int64)
+    for point in range(rows.size):
+        if rows[point] >= 0:
+            by_step[step_starts[step[point]]] = point
+            step_starts[step[point]] += 1
+    for point in by_step:
+        order[cell_starts[place[point]]] = point
+        cell_starts[place[point]] += 1
+
+    firsts, pixels = np.empty(order.size + 1, np.int64), np.empty(order.size, np.uint16)
+    bounds = np.zeros(places.size + 1, np.int64)
+    found, begin = 0, 0
+    for cell in range(places.size):
+        for k in range(begin, cell_starts[cell]):  # The pass above left each cell's end there.
+            if k == begin or pixel[order[k]] != pixels[found - 1]:
+                firsts[found], pixels[found] = k, pixel[order[k]]
+                found += 1
+        begin, bounds[cell + 1] = cell_starts[cell], found
+    firsts[found] = order.size
+    return order, firsts[: found + 1], pixels[:found], bounds
+
+
+@kernel
+def segments_of(ranks: np.ndarray, n_pixels: int, start: int, length: int, leftover: int) -> np.ndarray:
+    """The segment of each of a row of ranks: −1 for rank −1, and `leftover` in the remainder."""
+    found = np.empty(ranks.size, np.int32)
+    first, width, segment = 0, 0, 0
+    for k in range(ranks.size):
+        along = ranks[k] - start
+        along += n_pixels * (along < 0)
+        # Neighbours nearly always share a segment, which spares the division.
+        if (ranks[k] >= 0) & ((along < first) | (along >= first + width)):
+            first, width = along // length * length, length
+            segment = along // length if first + length <= n_pixels else leftover
+        found[k] = segment | (ranks[k] >> 63)
+    return found
