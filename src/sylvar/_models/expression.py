@@ -69,8 +69,12 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _COMPARISONS = {
-    ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
-    ast.Eq: "equal", ast.NotEq: "not_equal",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
 }
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("add", "subtract", "multiply", "divide", "negative")},
@@ -78,16 +82,22 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (_, function) in FUNCTIONS.items()},
 }
 _SYNONYMS = {
-
-        "ln": "log",
-        "absolute": "abs",
-        "pow": "power",
-        "pmin": "minimum",
-        "pmax": "maximum",
-        "ifelse": "where"
-    ,
-    "asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh", "ceiling": "ceil",
-    "deg2rad": "radians", "standardize": "scale", "centre": "center", "factor": "C", "as.factor": "C",
+    "ln": "log",
+    "absolute": "abs",
+    "pow": "power",
+    "pmin": "minimum",
+    "pmax": "maximum",
+    "ifelse": "where",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "atan": "arctan",
+    "asinh": "arcsinh",
+    "ceiling": "ceil",
+    "deg2rad": "radians",
+    "standardize": "scale",
+    "centre": "center",
+    "factor": "C",
+    "as.factor": "C",
 }
 _CONSTANTS = {
     f"{module}.{name}": getattr(np, name) for module in ("np", "numpy", "math") for name in ("pi", "e")

@@ -94,10 +94,14 @@ class ModelData:
     @property
     def notes(self) -> tuple[str, ...]:
         """A sentence for each reason that rows were dropped."""
-        return tuple(
-            f"{count:,} {'row was' if count == 1 else 'rows were'} dropped: {reason}."
-            for reason, count in self.dropped.items()
-        )
+        return dropped_notes(self.dropped)
+
+
+def dropped_notes(dropped: Mapping[str, int]) -> tuple[str, ...]:
+    return tuple(
+        f"{count:,} {'row was' if count == 1 else 'rows were'} dropped: {reason}."
+        for reason, count in dropped.items()
+    )
 
 
 class Formula:
@@ -194,7 +198,7 @@ class Formula:
         for key, node in self._stateful().items():
             state[key] = learn_transform(node, np.atleast_1d(evaluate(node.arguments[0], variables, state)))
         levels = {}
-        for name, node in self._unfrozen.factors:
+        for name, node, *_ in self._unfrozen.factors:
             if node.operation == "C" or node.value in text:
                 order = orders.get(classified(node).value, ())
                 levels[node.key] = find_levels(class_values(node, variables, state), order)

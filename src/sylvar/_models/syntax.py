@@ -13,10 +13,12 @@ from sylvar._models.expression import Node, parse
 
 
 class Factor(NamedTuple):
-    """A variable or expression, with its name as the user wrote it."""
+    """A variable or expression, with its name, its spelling in a formula, and its place among those written."""
 
     name: str
     node: Node
+    text: str
+    place: int
 
 
 # The factors that are multiplied together; none for the intercept.
@@ -80,7 +82,10 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor]]:
             plain = kind == "NAME" and (f"`{word}`" in text or word[:1].isdigit())
             node = Node("variable", value=word) if plain else parse(word, factor=True)
             words.append(stand_ins.setdefault(node, f"f{len(stand_ins)}"))
-            factors.setdefault(words[-1], Factor(" ".join(word.split()), node))
+            name = word if plain else " ".join(word.split())
+            is_call = re.match(r"[\w.]+\(", word) and f"{{{word}" not in re.sub(r"\{\s+", "{", text)
+            spelling = f"`{word}`" if plain else word if kind == "NAME" or is_call else f"I({word})"
+            factors.setdefault(words[-1], Factor(name, node, spelling, len(factors)))
         elif word == ".":
             raise ModelError("A formula cannot use . for all other columns. Name each predictor.")
         elif re.fullmatch(r"[-+*/:^()]+|in|[0-9.]+", word):

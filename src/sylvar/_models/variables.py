@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import ModelError
-from sylvar._io.tables import find_column, numeric_columns
+from sylvar._io.tables import find_column, labels, numeric_columns
 
 Level = float | str
 _BLANK = ("", "na", "n/a", "nan", "-9999")
@@ -15,9 +15,11 @@ _BLANK = ("", "na", "n/a", "nan", "-9999")
 
 def _labels(values: Any) -> np.ndarray:
     """Text without its padding, and None for a missing value."""
-    codes, distinct = pd.factorize(np.asarray(values, dtype=object).ravel())
-    labels = [level_name(value).strip() for value in distinct]
-    lookup = np.array([None if label.lower() in _BLANK else label for label in labels] + [None], dtype=object)
+    text = labels(pd.Series(np.asarray(values, dtype=object).ravel(), dtype=object))
+    codes, distinct = pd.factorize(text)
+    lookup = np.array(
+        [None if label.lower() in _BLANK else label for label in distinct] + [None], dtype=object
+    )
     return lookup[codes].reshape(np.shape(values))
 
 
@@ -28,8 +30,8 @@ def holds_classes(table: pd.DataFrame, name: str) -> bool:
         return True
     if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
         return False
-    labels = pd.Series(_labels(column), dtype=object).dropna()
-    return bool(len(labels)) and labels.str.fullmatch(r"[-+<>]?\s*[.,]?\d[\d\s.,eE+%-]*").mean() < 0.5
+    text = pd.Series(_labels(column), dtype=object).dropna()
+    return bool(len(text)) and text.str.fullmatch(r"[-+<>]?\s*[.,]?\d[\d\s.,eE+%-]*").mean() < 0.5
 
 
 def declared_order(table: pd.DataFrame, name: str) -> list[str]:
@@ -85,9 +87,9 @@ def level_codes(values: Any, levels: Sequence[Level], name: str) -> np.ndarray:
     else:
         places: dict[Level, int] = {n: place for place, n in enumerate(numbers) if numbers.count(n) == 1}
         places |= {level_name(level): place for place, level in enumerate(levels)}
-        found, labels = pd.factorize(_labels(values).ravel())
-        lookup = np.array([places.get(label, places.get(_as_number(label), -1)) for label in labels] + [-1])
-        codes, unseen = lookup[found].reshape(values.shape), labels[lookup[:-1] < 0]
+        found, names = pd.factorize(_labels(values).ravel())
+        lookup = np.array([places.get(label, places.get(_as_number(label), -1)) for label in names] + [-1])
+        codes, unseen = lookup[found].reshape(values.shape), names[lookup[:-1] < 0]
     if unseen.size:
         raise ModelError(
             f"{name} has the class {_listed(np.unique(unseen).tolist())}, which no plot had; the model knows "
