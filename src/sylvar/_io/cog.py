@@ -91,13 +91,29 @@ class Cog:
 
     def encode(self, values: np.ndarray) -> bytes:
         """One tile's bytes, from its (band, row, column) values. An edge tile is padded."""
-        side = self.contents.tile
-        if values.shape[1:] != (side, side):
-            whole = np.full((len(values), side, side), self.nodata or 0, self.dtype)
+        if self._is_missing(values[0, 0]) and self._is_missing(values):
+            return self._blank  # Much of a country's rectangle is sea, or abroad.
+        if values.shape[1:] != (self.contents.tile,) * 2:
+            whole = self._empty_tile()
             whole[:, : values.shape[1], : values.shape[2]] = values
             values = whole
+        return self._compress(values)
+
+    def _is_missing(self, values: np.ndarray) -> bool:
+        return bool(np.all(np.isnan(values) if self.dtype.kind == "f" else values == (self.nodata or 0)))
+
+    def _empty_tile(self) -> np.ndarray:
+        return np.full(
+            (self.contents.count, self.contents.tile, self.contents.tile), self.nodata or 0, self.dtype
+        )
+
+    @cached_property
+    def _blank(self) -> bytes:
+        return self._compress(self._empty_tile())
+
+    def _compress(self, values: np.ndarray) -> bytes:
         with MemoryFile() as memory:
-            with memory.open(**self._profile(side)) as file:
+            with memory.open(**self._profile(self.contents.tile)) as file:
                 file.write(values)
             tiff = bytes(memory.getbuffer())
         tags = _read_tags(tiff)

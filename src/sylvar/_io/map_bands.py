@@ -17,8 +17,8 @@ from sylvar._io.contents import MAP_KEY
 from sylvar._io.coordinates import orient
 from sylvar._io.handles import Source
 from sylvar._io.layer import Layer
+from sylvar._io.variables import is_zarr
 from sylvar._io.zarr_out import import_zarr
-from sylvar._io.zarr_store import is_zarr
 
 # In the order of the bands, which is also that of their names, so band 1 is the prediction in either format.
 VARIABLES = ("prediction", "residual_sd", "shared_loading")
@@ -138,7 +138,7 @@ class _ZarrBands(Layer):
             return
         *lead, rows, columns = array.shards or array.chunks
         layers = [range(-(-array.shape[0] // size)) for size in lead]
-        for part, *first in product(window.split(rows, columns), *layers):
+        for part, first in product(window.split(rows, columns), product(*layers)):
             key = array.metadata.encode_chunk_key((*first, part.top // rows, part.left // columns))
             if not os.path.exists(os.path.join(self.folder, array.path, key)):
                 raise InputError(

@@ -90,8 +90,8 @@ class _Bands:
                 shared[:, np.isnan(evaluation.prediction)] = 0
                 sums += shared @ areas[place]
                 squares += np.square(shared, out=shared) @ areas[place]
-        bands = bands.reshape(self.count, *window.shape)
-        return [*bands[:2], bands[2:]][: self.count], {
+        stack = bands.reshape(self.count, *window.shape)
+        return [*stack[:2], stack[2:]][: self.count], {
             "squares": squares,
             "sums": sums,
             "pixels": recipe.counts,

@@ -28,7 +28,8 @@ class _SharedChunks(ArrayLayer):
     """A Dask array that was optimised together with its siblings. Alone, each would redo the work they share."""
 
     def __init__(self, array: da.Array, grid: Grid, name: str) -> None:
-        Layer.__init__(self, grid, name, array.dtype, array.chunksize)
+        rows, columns = map(int, array.chunksize)
+        Layer.__init__(self, grid, name, array.dtype, (rows, columns))
         self.array = array
 
 

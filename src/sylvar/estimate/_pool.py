@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,7 @@ def _gather_sites(comparisons: Any) -> list[_Site]:
         whole = [site for site in _read_sites(source, number) if site.name == ALL]
         if not whole:
             raise InputError(f"The table of {name} has no {ALL} row. Give it as sylvar.compare returned it.")
-        sites.append(_Site(**vars(whole[0]) | {"name": name}))
+        sites.append(replace(whole[0], name=name))
     return sites
 
 
