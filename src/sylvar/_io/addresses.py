@@ -11,7 +11,24 @@ from sylvar._io.vrt import is_plain_path
 from sylvar._io.zarr_store import is_zarr
 
 _TILE_SUFFIXES = (".tif", ".tiff", ".img", ".nc", ".nc4", ".jp2", ".asc", ".bil", ".bsq", ".hgt", ".rst")
-_SIDECAR_SUFFIXES = (".xml", ".ovr", ".msk", ".aux", ".rrd", ".ige", ".hdr", ".prj", ".tfw", ".dbf", ".cpg")
+SIDECAR_SUFFIXES = (
+    ".aux.xml",
+    ".xml",
+    ".ovr",
+    ".msk",
+    ".aux",
+    ".rrd",
+    ".ige",
+    ".hdr",
+    ".prj",
+    ".tfw",
+    ".tifw",
+    ".wld",
+    ".vat.dbf",
+    ".vat.cpg",
+    ".rdc",
+    ".gri",
+)
 
 
 class Address(NamedTuple):
@@ -90,7 +107,7 @@ def addresses_of(path: Any) -> list[Address]:
     tiles = [
         match
         for match in matches
-        if not match.lower().endswith(_SIDECAR_SUFFIXES) and (not os.path.isdir(match) or is_zarr(match))
+        if not match.lower().endswith(SIDECAR_SUFFIXES) and (not os.path.isdir(match) or is_zarr(match))
     ]
     if not tiles:
         raise InputError(f"No file matches {text}. Check the pattern; the working folder is {os.getcwd()}.")

@@ -37,7 +37,27 @@ def coding_of(raster: xr.DataArray, name: str, nodata: tuple[float, ...] = ()) -
 
     declared = [code for key in _NODATA_KEYS for code in numbers(key)]
     scale, offset = factor("scale_factor", "scales", 1.0), factor("add_offset", "offsets", 0.0)
-    return Coding(name, raster.dtype, [*declared, *nodata], scale, offset)
+    stored, turn = raster.dtype, 0
+    if (
+        stored.kind == "i" and str(raster.attrs.get("_Unsigned")).lower() == "true"
+    ):  # NetCDF 3 has signed types only.
+        stored, turn = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize
+    coding = Coding(name, stored, [*(code + turn * (code < 0) for code in declared), *nodata], scale, offset)
+    coding.valid = _valid_range(raster, turn)
+    return coding
+
+
+def _valid_range(raster: xr.DataArray, turn: int) -> tuple[float, float] | None:
+    """CF's range of valid stored numbers. It says nothing of floats, which may have been computed since."""
+    attrs = raster.attrs
+    ends = np.ravel(
+        attrs.get("valid_range", [attrs.get("valid_min", -(2**63)), attrs.get("valid_max", 2**63 - 1)])
+    )
+    if raster.dtype.kind not in "iu" or ends.dtype.kind not in "iu" or ends.size != 2:
+        return None
+    low, high = (end + turn * (-turn < end < 0) for end in ends.tolist())
+    limits = np.iinfo(f"u{raster.dtype.itemsize}" if turn else raster.dtype)
+    return (low, high) if low > limits.min or high < limits.max else None
 
 
 def _wrap(array: Any, name: str, need_crs: bool) -> xr.DataArray:

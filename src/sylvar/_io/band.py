@@ -1,6 +1,8 @@
 """One band of a file that GDAL reads."""
 
 import os
+import time
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
@@ -9,13 +11,13 @@ from affine import Affine
 from rasterio.enums import ColorInterp, MaskFlags
 
 from sylvar._errors import InputError
-from sylvar._grid import Grid, Window, describe_crs, same_crs
+from sylvar._grid import Grid, Window
 from sylvar._io.choice import choose, choose_variable
-from sylvar._io.coding import Coding, Decoded
+from sylvar._io.coding import Coding, Decoded, value_dtype
 from sylvar._io.handles import Source
-from sylvar._io.layer import Layer
-from sylvar._io.placement import LOCAL_CRS, assumed_wgs84, is_rotated, upright_grid
-from sylvar._io.vrt import Tiles, local_tiles, sources_of
+from sylvar._io.layer import Layer, remark
+from sylvar._io.placement import LOCAL_CRS, is_rotated, no_crs, overridden_crs, upright_grid
+from sylvar._io.vrt import Tiles, forgotten_nodata, local_tiles, sources_of
 from sylvar._io.warp import Unrotated
 
 _LARGEST_TILE = 2**24  # A file stored as one huge strip must not make a block of that size.
@@ -31,6 +33,7 @@ class StoredBand(Layer):
         self.alpha: int | None = None
         self.masked = False
         self.tiles: Tiles | None = None
+        self.zero_gaps = False  # A VRT without nodata reads as 0 between its tiles.
 
     def bind(self, window: Window) -> Layer:
         if self.tiles is None:
@@ -54,66 +57,115 @@ class StoredBand(Layer):
         if window.overlap(self.grid.window) != window:  # GDAL would stretch what there is to fit.
             raise RuntimeError(f"{self.name}: {window} reaches outside the raster")
         stored = self._in_file(window)
+        # GDAL retries a busy server, but not a connection that breaks during a reply.
+        for pause in (0.1, 0.5) if self.file.file is None else ():
+            with suppress(InputError):
+                return self._fill(values, stored)
+            time.sleep(pause)
+        return self._fill(values, stored)
+
+    def _fill(self, values: np.ndarray, stored: Window) -> np.ndarray:
         ranges = (stored[:2], stored[2:])
-        with self.file.borrow(self.tiles.within(stored).paths if self.tiles else ()) as dataset:
+        tiles = self.tiles.within(stored) if self.tiles else None
+        with self.file.borrow(tiles.paths if tiles else ()) as dataset:
             dataset.read(self.index, window=ranges, out=values)
             if self.masked:
                 values[dataset.read_masks(self.index, window=ranges) == 0] = np.nan
             if self.alpha:
                 values[dataset.read(self.alpha, window=ranges) == 0] = np.nan
+        if tiles and self.zero_gaps and (gaps := tiles.gaps(stored)).any():
+            values[gaps] = np.nan
+            remark(
+                f"{self.name} declares no nodata. The pixels that none of its tiles covers count as missing."
+            )
         return np.ascontiguousarray(values[:: self.steps[0], :: self.steps[1]])
+
+    @property
+    def blanks_pixels(self) -> bool:
+        """Whether it writes NaN, and so must be read as floats."""
+        return bool(self.masked or self.alpha or self.zero_gaps)
 
 
 def open_band(source: Source, band: Any, nodata: tuple[float, ...], crs: Any, need_crs: bool) -> Layer:
     """The chosen band of a dataset, decoded and north-up. No pixel is read, except to tell an alpha band."""
-    with source.borrow() as dataset:
-        variables = [] if dataset.count else _variables(dataset, source.name)
-    if variables:
-        names = [address.rpartition(":")[2].strip('"/') for address in variables]
-        position, band = choose_variable(names, band, source.name)
-        source = Source(variables[position], f"{source.name} ({names[position]})", source.file)
-    sources = sources_of(source.file) if source.file and source.file.lower().endswith(".vrt") else []
-    tiles = local_tiles(sources, source.name) if sources else None
+    source, band = _subdataset(source, band)
     with source.borrow() as dataset:
         _check_length(dataset, source)
         alpha = _alpha_band(dataset)
         index = _band_index(dataset, band, alpha, source.name)
-        coding = _coding(dataset, index, nodata, source.name)
-        crs, notes = _crs(dataset, crs, need_crs, source.name)
-        transform = _transform(dataset, need_crs, source.name)
-        shape, tile, flags = (
-            dataset.shape,
-            dataset.block_shapes[index - 1],
-            dataset.mask_flag_enums[index - 1],
+        own = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
+        if need_crs and not (own or crs):
+            raise no_crs(source.name)
+        transform, place = _transform(dataset, need_crs, source.name), crs or own or LOCAL_CRS
+        rotated = is_rotated(dataset.shape, transform)
+        grid = upright_grid(
+            dataset.shape, *((Affine.scale(1, -1), LOCAL_CRS) if rotated else (transform, place)), source.name
         )
-        if dataset.driver == "VRT":
-            tile = (512, 512)  # It reports 128², whatever its tiles hold.
-    rotated = is_rotated(shape, transform)
+        stored = _stored_band(source, dataset, index, grid)
+        stored.alpha, stored.notes = alpha if alpha != index else None, overridden_crs(own, crs, source.name)
+        declared, scaling = (
+            dataset.nodatavals[index - 1],
+            (dataset.scales[index - 1], dataset.offsets[index - 1]),
+        )
+        nodata = nodata if declared is None else (declared, *nodata)
+        if dataset.driver == "VRT" and source.file == source.address:
+            nodata += _attach_tiles(stored, source.address, declared is not None, nodata, scaling)
+        layer = Decoded(
+            stored, Coding(source.name, dataset.dtypes[index - 1], nodata, *scaling), in_place=True
+        )
     if rotated:
-        grid = Grid(*shape, 0.0, 0.0, 1.0, 1.0, LOCAL_CRS)
-    else:
-        grid = upright_grid(shape, transform, crs, source.name)
-    tile = tile if tile[0] * tile[1] <= _LARGEST_TILE else (1, shape[1])
-    stored = StoredBand(source, index, grid, coding.dtype, tile)
-    stored.notes, stored.tiles, stored.alpha = notes, tiles, alpha if alpha != index else None
-    stored.masked = not {MaskFlags.all_valid, MaskFlags.alpha}.intersection(flags) and flags != [
-        MaskFlags.nodata
-    ]
-    if rotated:
-        return Unrotated(Decoded(stored, coding, in_place=True), transform, crs)
+        return Unrotated(layer, transform, place)
     stored.steps = (-1 if transform.e > 0 else 1, -1 if transform.a < 0 else 1)
-    return Decoded(stored, coding, in_place=True)
+    return layer
 
 
-def _variables(dataset: Any, name: str) -> list[str]:
-    listed = [value for key, value in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-    if not (variables := [address for address in listed if not address.endswith(("_bnds", "_bounds"))]):
-        raise InputError(f"{name} holds no raster. Check that this is the right file.")
-    return variables
+def _stored_band(source: Source, dataset: Any, index: int, grid: Grid) -> StoredBand:
+    tile, flags = dataset.block_shapes[index - 1], set(dataset.mask_flag_enums[index - 1])
+    if dataset.driver == "VRT":
+        tile = (512, 512)  # It reports 128², whatever its tiles hold.
+    elif tile[0] * tile[1] > _LARGEST_TILE:
+        tile = (1, grid.width)
+    stored = StoredBand(source, index, grid, value_dtype(dataset.dtypes[index - 1], source.name), tile)
+    stored.masked = not flags & {MaskFlags.all_valid, MaskFlags.alpha} and flags != {MaskFlags.nodata}
+    return stored
+
+
+def _attach_tiles(
+    stored: StoredBand, path: str, has_nodata: bool, nodata: tuple[float, ...], scaling: tuple[float, float]
+) -> tuple[float, ...]:
+    """Tell a VRT's band of its tiles. Returns nodata of theirs that the VRT leaves out."""
+    sources = sources_of(path)
+    stored.tiles = local_tiles(sources, stored.name)
+    all_known = 0 < len(sources) == len(stored.tiles.paths)
+    stored.zero_gaps = all_known and not has_nodata and not stored.tiles.cover(stored.grid.window)
+    forgotten = forgotten_nodata(path, stored.name, stored.index, nodata, scaling)
+    stored.notes += tuple(
+        f"{stored.name} leaves out its tiles' nodata, {code:g}, which counts as missing."
+        for code in forgotten
+    )
+    return forgotten
+
+
+def _subdataset(source: Source, band: Any) -> tuple[Source, Any]:
+    """The raster that `band` names in a file of several, and what is left to choose within it."""
+    with source.borrow() as dataset:
+        if dataset.driver == "netCDF":
+            raise InputError(
+                f"{source.name} is NetCDF that is remote, zipped or in the CDF-5 format. "
+                "Give a local NetCDF-4 or classic file, or convert it to a Cloud-Optimized GeoTIFF."
+            )
+        if dataset.count:
+            return source, band
+        addresses = [value for key, value in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+    if not addresses:
+        raise InputError(f"{source.name} holds no raster. Check that this is the right file.")
+    names = [address.rpartition(":")[2].strip('"/') for address in addresses]
+    position, band = choose_variable(names, band, source.name)
+    return Source(addresses[position], f"{source.name} ({names[position]})", source.file), band
 
 
 def _check_length(dataset: Any, source: Source) -> None:
-    """GDAL reads zeros past the end of an ENVI or classic NetCDF file."""
+    """GDAL reads zeros past the end of an ENVI file."""
     if source.file is None or dataset.driver != "ENVI":
         return
     header = dataset.tags(ns="ENVI")
@@ -142,56 +194,14 @@ def _alpha_band(dataset: Any) -> int | None:
     return index if np.mean((values == 0) | (values == 255) | (values == 65535)) > 0.9 else None
 
 
-def _band_label(dataset: Any, index: int) -> str:
-    steps = [value for key, value in dataset.tags(index).items() if key.startswith("NETCDF_DIM_")]
-    return dataset.descriptions[index - 1] or ",".join(steps)
-
-
 def _band_index(dataset: Any, band: Any, alpha: int | None, name: str) -> int:
     if band is None and dataset.count == 2 and alpha:
         return 3 - alpha
-    if variable := dataset.tags(1).get("NETCDF_VARNAME"):
-        _, band = choose_variable([variable], band, name)
-    labels = [_band_label(dataset, index) for index in dataset.indexes]
-    hint = f' Within a variable, write band="{variable}:1".' if variable else ""
+    labels, hint = [description or "" for description in dataset.descriptions], ""
     if ColorInterp.red in dataset.colorinterp and not any(labels):
         labels = [colour.name for colour in dataset.colorinterp]
         hint = " If it is a picture of a map, its colours are not the map's values: get the data themselves."
     return choose(labels, band, name, hint=hint) + 1
-
-
-def _tag_numbers(tags: dict[str, str], key: str) -> list[float]:
-    try:
-        return [float(number) for number in tags[key].strip("{}[] ").split(",")]
-    except (KeyError, ValueError):
-        return []
-
-
-def _coding(dataset: Any, index: int, nodata: tuple[float, ...], name: str) -> Coding:
-    declared, tags = dataset.nodatavals[index - 1], dataset.tags(index)
-    codes = [] if declared is None else [declared]
-    scale, offset = dataset.scales[index - 1], dataset.offsets[index - 1]
-    if dataset.driver in ("netCDF", "HDF5Image"):
-        codes += _tag_numbers(tags, "missing_value") + _tag_numbers(tags, "_FillValue")
-    return Coding(name, dataset.dtypes[index - 1], [*codes, *nodata], scale, offset)
-
-
-def _crs(dataset: Any, given: Any, need_crs: bool, name: str) -> tuple[Any, tuple[str, ...]]:
-    own = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
-    if given is not None and own and not same_crs(own, given):
-        return given, (
-            f"{name} declares {describe_crs(own)}, and was read as {describe_crs(given)} instead.",
-        )
-    if given is not None or own:
-        return own or given, ()
-    if dataset.driver == "netCDF" and {"degrees_east", "degrees_north"} <= set(dataset.tags().values()):
-        return "EPSG:4326", (assumed_wgs84(name),)
-    if not need_crs:
-        return LOCAL_CRS, ()
-    raise InputError(
-        f"{name} has no CRS. Say which it is in with `crs`, as in "
-        'sv.open_raster(path, crs="EPSG:32622"), or { path = "…", crs = "EPSG:32622" } in a job file.'
-    )
 
 
 def _transform(dataset: Any, need_crs: bool, name: str) -> Affine:

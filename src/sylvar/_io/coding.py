@@ -47,6 +47,7 @@ class Coding:
             raise InputError(f"{name} declares scale {scale} and offset {offset}. Correct its metadata.")
         self.name, self.dtype, self.stored = name, value_dtype(stored, name), np.dtype(stored)
         self.nodata, self.scale, self.offset = tuple(dict.fromkeys(nodata)), float(scale), float(offset)
+        self.valid: tuple[float, float] | None = None  # Stored numbers outside this range are missing.
         self.codes = self._as_stored([code for code in self.nodata if not math.isnan(code)])
         # The largest number of a wide integer type is fill too, but 255 is too often a real byte.
         wide = self.stored.kind in "iu" and self.stored.itemsize > 1
@@ -70,6 +71,8 @@ class Coding:
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Decode a contiguous 2-D array of `dtype` in place."""
+        if self.valid:
+            values[(values < self.valid[0]) | (values > self.valid[1])] = np.nan
         met = decode(values, self.codes, self._fills, self._bounds, self.scale, self.offset)
         if not met:
             return values
@@ -89,6 +92,14 @@ class Decoded(DerivedLayer):
         super().__init__(source.grid, source.name, coding.dtype, source.tile, source.notes)
         self.source, self.coding, self.in_place = source, coding, in_place
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the source's numbers are the values themselves, nodata and fill apart."""
+        unsigned = self.source.dtype.kind == "i" and self.coding.stored.kind == "u"
+        return not (self.coding.is_scaled or self.coding.valid or unsigned)
+
     def read(self, window: Window) -> np.ndarray:
         stored = self.source.read(window)
+        if stored.dtype.kind == "i" and self.coding.stored.kind == "u":
+            stored = stored.astype(self.coding.stored)
         return self.coding.apply(stored if self.in_place else np.array(stored, self.dtype, order="C"))

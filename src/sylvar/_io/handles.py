@@ -1,6 +1,7 @@
-"""Open GDAL datasets: a small pool of them, the settings they are read under, and their errors."""
+"""Open datasets: a small pool of them, the GDAL settings that they are read under, and their errors."""
 
 import os
+import re
 import threading
 import uuid
 import warnings
@@ -16,7 +17,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from sylvar._errors import InputError
+from sylvar._errors import InputError, SylvarError
 
 _IDLE_HANDLES = 64
 _CACHE_BYTES = 32 * 2**20
@@ -36,6 +37,8 @@ _DEFAULTS = {
     "GDAL_HTTP_LOW_SPEED_TIME": "30",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
     "GDAL_HTTP_MULTIRANGE": "SERIAL",  # GDAL does not retry ranges that it fetches in parallel.
+    # What GDAL knows of a URL, a failure included, would otherwise outlive every handle on it.
+    "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/:/vsis3/:/vsigs/:/vsiaz/",
 }
 
 Stamp = tuple[int, int, int, int]
@@ -44,6 +47,7 @@ Stamp = tuple[int, int, int, int]
 @dataclass(eq=False)
 class _Handle:
     token: str
+    address: str
     dataset: Any
     stamps: dict[str, Stamp] = field(default_factory=dict)
 
@@ -74,9 +78,10 @@ def _settings() -> rasterio.Env:
     return rasterio.Env(**{key: value for key, value in _DEFAULTS.items() if key not in theirs} | _FIXED)
 
 
-def _take(token: str) -> _Handle | None:
+def _take(key: str) -> _Handle | None:
+    """An idle handle with this token or address."""
     with _lock:
-        handle = next((handle for handle in reversed(_idle.copy()) if handle.token == token), None)
+        handle = next((each for each in reversed(_idle.copy()) if key in (each.token, each.address)), None)
         if handle:
             _idle.remove(handle)
         return handle
@@ -90,8 +95,8 @@ def _give_back(handle: _Handle) -> None:
         oldest.dataset.close()
 
 
-def _close_all(token: str) -> None:
-    while handle := _take(token):
+def _close_all(key: str) -> None:
+    while handle := _take(key):
         handle.dataset.close()
 
 
@@ -106,24 +111,20 @@ def _stamp(path: str, name: str) -> Stamp:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _layout(dataset: Any) -> int:
-    """A hash, equal in every process, of what a layer took from the header."""
-    nodata = [-0.5 if code is None or code != code else code for code in dataset.nodatavals]
-    types = "".join(dataset.dtypes).encode()
-    return hash((*dataset.shape, *dataset.transform[:6], *nodata, *dataset.scales, *dataset.offsets, *types))
-
-
 class Source:
     """A dataset that GDAL can open. It pickles as its address, and lends each handle to one thread at a time.
 
     Handles belong to one `Source` and its copies, so opening a file again never meets an old one.
     """
 
+    failures: tuple[type[Exception], ...] = (RasterioError, CPLE_BaseError, UnicodeError)
+
     def __init__(self, address: str, name: str, file: str | None) -> None:
         """`file` is the local file behind `address`, if there is one."""
         self.address, self.name, self.file = address, name, file
         self._token = uuid.uuid4().hex
-        self._layout: int | None = None
+        self._first_header: str | None = None
+        _close_all(address)
         weakref.finalize(self, _close_all, self._token)
 
     @contextmanager
@@ -135,28 +136,37 @@ class Source:
             if handle and any(handle.stamps.get(path, stamp) != stamp for path, stamp in stamps.items()):
                 handle.dataset.close()
                 handle = None
-            handle = handle or _Handle(self._token, self._open())
+            handle = handle or _Handle(self._token, self.address, self._open())
             handle.stamps |= stamps
             try:
                 yield handle.dataset
             except BaseException as error:
                 handle.dataset.close()
-                if isinstance(error, RasterioError | CPLE_BaseError):
+                if isinstance(error, self.failures) and not isinstance(error, SylvarError | MemoryError):
                     raise self._failure("cannot be read", error) from error
                 raise
             _give_back(handle)
 
+    def _connect(self) -> Any:
+        if self._first_header is not None:  # Warning filters are not safe to change on workers' threads.
+            return rasterio.open(self.address, sharing=False)
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            return rasterio.open(self.address, sharing=False)
+
+    def _header(self, dataset: Any) -> str:
+        """What a layer takes from the header, and relies on at every read."""
+        coding = dataset.dtypes, dataset.nodatavals, dataset.scales, dataset.offsets
+        return repr((dataset.shape, dataset.transform[:6], coding))
+
     def _open(self) -> Any:
         try:
-            if self._layout is None:
-                with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-                    dataset = rasterio.open(self.address, sharing=False)
-                self._layout = _layout(dataset)
-                return dataset
-            dataset = rasterio.open(self.address, sharing=False)
-        except (RasterioError, CPLE_BaseError, UnicodeError) as error:
+            dataset = self._connect()
+        except (SylvarError, MemoryError):
+            raise
+        except self.failures as error:
             raise self._failure("cannot be opened as a raster", error) from error
-        if _layout(dataset) != self._layout:
+        self._first_header = self._first_header or self._header(dataset)
+        if self._header(dataset) != self._first_header:
             dataset.close()
             raise InputError(f"{self.name} has changed since it was opened. Open it again.")
         return dataset
@@ -167,4 +177,7 @@ class Source:
         cure = "Check the address and your access to it, and that the server is up."
         if self.file:
             cure = "If it is a raster, it is cut short or damaged: copy or download it again."
-        return InputError(f"{self.name} {what} ({str(error).strip().rstrip('.')}). {cure}")
+        cause = re.sub(
+            r"\?[^\s'\"]+=[^\s'\"]*|(?<=://)[^/\s]*@", "", " ".join(str(error).split())
+        )  # Secrets in URLs.
+        return InputError(f"{self.name} {what} ({cause.rstrip('.')}). {cure}")

@@ -96,10 +96,10 @@ def _classify(layer: Layer, forest: tuple[float, ...] | None) -> Layer:
         shifted = copy(layer)
         shifted.source, shifted.dtype = _classify(layer.source, forest), np.dtype(np.uint8)
         return shifted
-    if not isinstance(layer, Decoded) or layer.coding.is_scaled:
+    if not isinstance(layer, Decoded) or not layer.is_plain:
         return MaskLayer(layer, forest)
     stored = copy(layer.source)
-    if isinstance(stored, StoredBand) and not (stored.masked or stored.alpha):
+    if isinstance(stored, StoredBand) and not stored.blanks_pixels:
         stored.dtype = layer.coding.stored
     stored.name, stored.notes = layer.name, layer.notes
     return MaskLayer(stored, forest, layer.coding)

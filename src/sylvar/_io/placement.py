@@ -6,7 +6,7 @@ from typing import Any
 from affine import Affine
 
 from sylvar._errors import InputError
-from sylvar._grid import Grid, describe_crs
+from sylvar._grid import Grid, describe_crs, same_crs
 
 # For masks whose place on Earth does not matter.
 LOCAL_CRS = (
@@ -42,3 +42,18 @@ def upright_grid(shape: tuple[int, int], transform: Affine, crs: Any, name: str)
 def assumed_wgs84(name: str) -> str:
     """The note for longitudes and latitudes that name no datum."""
     return f"{name} has longitudes and latitudes but no CRS, so they were taken as WGS 84 (EPSG:4326)."
+
+
+def overridden_crs(own: Any, given: Any, name: str) -> tuple[str, ...]:
+    """The note, if one is due, that the user's CRS replaced the file's."""
+    if not own or given is None or same_crs(own, given):
+        return ()
+    return (f"{name} declares {describe_crs(own)}, and was read as {describe_crs(given)} instead.",)
+
+
+def no_crs(name: str) -> InputError:
+    """The error for a file without a CRS."""
+    return InputError(
+        f"{name} has no CRS. Say which it is in with `crs`, as in "
+        'sv.open_raster(path, crs="EPSG:32622"), or { path = "…", crs = "EPSG:32622" } in a job file.'
+    )

@@ -20,10 +20,11 @@ from sylvar._io.handles import Source
 from sylvar._io.layer import Layer
 from sylvar._io.lazy import view
 from sylvar._io.mosaic import join
+from sylvar._io.origins import files_of
 from sylvar._io.survey import describe, doubts, take_sample
-from sylvar._io.zarr_store import is_zarr, open_zarr
+from sylvar._io.variables import VariableSource, engine_for, open_variable
 
-__all__ = ["as_layer", "describe", "grid_of", "north_up", "open_layer", "open_raster"]
+__all__ = ["as_layer", "describe", "files_of", "grid_of", "north_up", "open_layer", "open_raster"]
 
 RasterPath = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -39,7 +40,7 @@ def open_raster(
     Parameters
     ----------
     path
-        A file that GDAL reads (GeoTIFF, VRT, ``.img``, NetCDF, …), a Zarr store, a URL, or a folder,
+        A file that GDAL reads (GeoTIFF, VRT, ``.img``, …), NetCDF, a Zarr store, a URL, or a folder,
         pattern or list of tiles.
     band
         Needed if there are several: a number counted from 1, or the name of a band or variable.
@@ -68,10 +69,14 @@ def open_raster(
     return raster
 
 
-def _open_one(address: Address, *options: Any) -> Layer:
-    if is_zarr(address.target):
-        return usual_longitudes(open_zarr(address.target, address.name, *options))
-    return usual_longitudes(open_band(Source(*address), *options))
+def _open_one(address: Address, band: Any, *options: Any) -> Layer:
+    target, name, file = address
+    if file and target.upper().startswith('NETCDF:"'):
+        variable = target.rpartition('"')[2].strip(":/")
+        target, band = file, f"{variable}:{band}" if variable and band is not None else variable or band
+    if engine := engine_for(target):
+        return usual_longitudes(open_variable(VariableSource(target, name, file, engine, (band, *options))))
+    return usual_longitudes(open_band(Source(*address), band, *options))
 
 
 def open_layer(

@@ -89,8 +89,10 @@ def _zeros_look_like_fill(values: np.ndarray, rim: np.ndarray, coding: Coding) -
         return True
     if not measured or not rim.size or np.mean(rim == 0) < 0.2:
         return False
-    lowest, middle = np.quantile(others, [0.002, 0.5])
-    return bool(lowest > 0.2 * middle > 0)
+    # Resampling smears a frame of fill into the values beside it, so a whole frame excuses a few low ones.
+    framed = np.mean(rim == 0) > max(0.9, share)
+    lowest, middle = np.quantile(others, [0.05 if framed else 0.002, 0.5])
+    return bool(lowest > 0.25 * middle > 0)
 
 
 def _stands_apart(values: np.ndarray, fill: float) -> bool:
