@@ -6,7 +6,6 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -25,7 +24,7 @@ FORMAT_VERSION = 1
 
 
 class _SharedChunks(ArrayLayer):
-    """A Dask array that was optimised together with its siblings. Alone, each would redo the work they share."""
+    """A Dask array left unoptimised: fusing its tasks would repeat the work that it shares with other variables."""
 
     def __init__(self, array: da.Array, grid: Grid, name: str) -> None:
         rows, columns = map(int, array.chunksize)
@@ -63,22 +62,16 @@ def _upright_arrays(raster: Any) -> tuple[dict[str, xr.DataArray], Grid]:
     return arrays, grid
 
 
-def _stored_layers(arrays: Mapping[str, xr.DataArray], grid: Grid) -> dict[str, Layer]:
-    views = {name: viewed_layer(array, grid) for name, array in arrays.items()}
-    lazy = {name: array.data for name, array in arrays.items() if array.chunks and not views[name]}
-    lazy = dict(zip(lazy, dask.optimize(*lazy.values()), strict=True)) if lazy else {}
-    return {
-        name: _SharedChunks(lazy[name], grid, name)
-        if name in lazy
-        else views[name] or ArrayLayer(array.variable, grid, name)
-        for name, array in arrays.items()
-    }
+def _stored_layer(name: str, array: xr.DataArray, grid: Grid) -> Layer:
+    if not array.chunks:
+        return ArrayLayer(array.variable, grid, name)
+    return viewed_layer(array, grid) or _SharedChunks(array.data, grid, name)
 
 
 def _as_written(name: str, array: xr.DataArray, layer: Layer, nodata: float | None) -> tuple[Variable, Layer]:
     """Codes stay as they are. Values are scaled, and NaN where they are missing."""
     units = str(array.attrs.get("units", ""))
-    coding = coding_of(array, name, () if nodata is None else (nodata,))
+    coding = coding_of(array, name, () if nodata is None else (float(nodata),))
     if array.dtype.kind == "f" or coding.is_scaled or coding.codes.size > 1:
         return Variable(name, coding.dtype, units), Decoded(layer, coding)
     dtype = np.dtype(np.uint8) if array.dtype == bool else array.dtype.newbyteorder("=")
@@ -120,8 +113,8 @@ def write_raster(
         raise InputError(f"nodata is {nodata!r}. Give one number, or leave it out.")
     arrays, grid = _upright_arrays(raster)
     variables, layers = [], {}
-    for name, stored in _stored_layers(arrays, grid).items():
-        variable, layers[name] = _as_written(name, arrays[name], stored, nodata)
+    for name, array in arrays.items():
+        variable, layers[name] = _as_written(name, array, _stored_layer(name, array, grid), nodata)
         variables.append(variable)
     target = output_path(
         path, [*layers.values(), *(array.encoding.get("source") for array in arrays.values())]
