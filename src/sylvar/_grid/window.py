@@ -14,11 +14,13 @@ class Window(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+        top, bottom, left, right = self
+        return bottom - top if bottom > top else 0, right - left if right > left else 0
 
     @property
     def size(self) -> int:
-        return self.shape[0] * self.shape[1]
+        height, width = self.shape
+        return height * width
 
     @property
     def slices(self) -> tuple[slice, slice]:

@@ -28,3 +28,8 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """Compile so that sums may be reordered, and thus vectorised. NaN and infinity keep their meaning."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def inlined_kernel(function: Function) -> Function:
+    """Compile a small strict kernel that others call in their innermost loops."""
+    return _compile(function, forceinline=True)

@@ -44,84 +44,107 @@ def cut_out(
 
 
 @summing_kernel
-def describe(values: np.ndarray, width: int) -> tuple[int, float, float, float]:
-    """Of the first `width` columns: how many values are not 0, a typical size, and their centre's row and column.
+def add_moments(values: np.ndarray, left: int, out: np.ndarray) -> None:
+    """Add the count of values that are not 0, their mass, and its moments by row and by column from `left`.
 
-    The centre weighs 8 × 8 cells by their squared sum, as the sum over pairs does.
+    Mass is the squared sum of an 8 × 8 cell, which weighs places much as the sum over pairs does.
     """
+    height, width = values.shape
     sums = np.zeros(width + 8, np.float32)
-    count, mass, rows, columns = 0, 0.0, 0.0, 0.0
-    for top in range(0, values.shape[0], 8):
-        bottom = min(top + 8, values.shape[0])
+    for top in range(0, height, 8):
+        bottom, found = min(top + 8, height), np.float32(0)
         for row in range(top, bottom):
-            line, found = values[row, :width], np.int32(0)
-            for i in range(line.size):
+            line = values[row]
+            for i in range(width):
                 sums[i] += abs(line[i])
-                found = np.int32(found + np.int32(line[i] != 0))
-            count += found
-        for left in range(0, width, 8):
-            cell, total = sums[left : left + 8], np.float32(0)
+                found += np.float32(1) if line[i] != 0 else np.float32(0)
+        out[0] += found
+        for first in range(0, width if found else 0, 8):
+            cell, total = sums[first : first + 8], np.float32(0)
             for i in range(8):
                 total += cell[i]
                 cell[i] = 0
-            weight = np.float64(total) ** 2
-            mass += weight
-            rows += weight * (top + bottom - 1) / 2
-            columns += weight * (left + min(left + 8, width) - 1) / 2
-    return count, np.sqrt(mass), rows / mass, columns / mass
+            mass = np.float64(total) ** 2
+            out[1] += mass
+            out[2] += mass * (top + bottom - 1) / 2
+            out[3] += mass * (left + (first + min(first + 8, width) - 1) / 2)
 
 
 @summing_kernel
-def coarsen(values: np.ndarray, row_phase: int, column_phase: int) -> np.ndarray:
-    """Share each value among the nearest nodes by Lagrange's weights, which keeps its moments to order five.
+def coarsen(
+    field: np.ndarray,
+    spans: np.ndarray,
+    top: int,
+    bottom: int,
+    left: int,
+    right: int,
+    row_phase: int,
+    column_phase: int,
+) -> np.ndarray:
+    """Share the spans' values in a window among the nearest nodes by Lagrange's weights, which keep five moments.
 
-    values[0, 0] lies `row_phase` and `column_phase` cells past node (2, 2) of the result.
+    The window's corner lies `row_phase` and `column_phase` cells past node (2, 2) of the result.
     """
-    height, width = values.shape
-    node_rows, node_columns = (
-        (height + row_phase - 1) // RATIO + NODES,
-        (width + column_phase - 1) // RATIO + NODES,
-    )
-    tall = np.zeros((node_rows, (node_columns - NODES + 1) * RATIO), np.float32)
-    for row in range(height):
-        source = values[row]
-        for k in range(NODES):
-            weight, target = (
-                _WEIGHTS[(row + row_phase) % RATIO, k],
-                tall[(row + row_phase) // RATIO + k, column_phase:],
-            )
-            for i in range(width):
-                target[i] += weight * source[i]
-    out = np.zeros((node_rows, node_columns), np.float32)
+    node_rows = (bottom - top + row_phase - 1) // RATIO + NODES
+    groups = (right - left + column_phase - 1) // RATIO + 1
+    tall = np.zeros((node_rows, groups * RATIO), np.float32)
+    for s in range(len(spans)):
+        first, end = max(spans[s, 2], left), min(spans[s, 3], right)
+        if top <= spans[s, 1] < bottom and first < end:
+            source, row = field[spans[s, 1], first:end], spans[s, 1] - top + row_phase
+            for k in range(NODES):
+                weight, target = (
+                    _WEIGHTS[row % RATIO, k],
+                    tall[row // RATIO + k, first - left + column_phase :],
+                )
+                for i in range(source.size):
+                    target[i] += weight * source[i]
+    out = np.zeros((node_rows, groups + NODES - 1), np.float32)
+    phase = np.empty(groups, np.float32)
     for row in range(node_rows):
-        source = tall[row]
-        for k in range(NODES):
-            target = out[row, k:]
-            for node in range(node_columns - NODES + 1):
-                total = np.float32(0)
-                for i in range(RATIO):
-                    total += _WEIGHTS[i, k] * source[node * RATIO + i]
-                target[node] += total
+        for i in range(RATIO):
+            for node in range(groups):
+                phase[node] = tall[row, node * RATIO + i]
+            for k in range(NODES):
+                weight, target = _WEIGHTS[i, k], out[row, k:]
+                for node in range(groups):
+                    target[node] += weight * phase[node]
     return out
 
 
 @summing_kernel
-def folded_power(spectrum: np.ndarray, scale: np.float32) -> np.ndarray:
-    """The parts of |scale·F|² that are even and odd in the row frequency. `spectrum` is F's float32 view."""
-    height, width = spectrum.shape[0], spectrum.shape[1] // 2
-    out = np.empty((2, height // 2 + 1, width), np.float32)
-    for row in range(height // 2 + 1):
-        upper, lower, even, odd = spectrum[row], spectrum[-row], out[0, row], out[1, row]
+def add_cross_spectra(
+    spectra: np.ndarray, scale: np.float32, lags: np.ndarray, history: np.ndarray, out: np.ndarray
+) -> None:
+    """Add Σ F[k, c + j]·conj F[k, c] over the columns c to out[:, k, j], real part first, for j up to lags[k].
+
+    `spectra` is the float32 view of the next columns of F, which is multiplied by `scale`. `history` has the shape
+    of `out`, and keeps the last columns from one call to the next.
+    """
+    width = spectra.shape[1] // 2
+    real, imaginary = np.empty(width + out.shape[2], np.float32), np.empty(width + out.shape[2], np.float32)
+    for k in range(len(spectra)):
+        most, line = lags[k], spectra[k]
+        for j in range(most):
+            real[j], imaginary[j] = history[0, k, j], history[1, k, j]
+        a, b = real[most:], imaginary[most:]
         for i in range(width):
-            a, b = upper[2 * i] * scale, upper[2 * i + 1] * scale
-            c, d = lower[2 * i] * scale, lower[2 * i + 1] * scale
-            even[i], odd[i] = a * a + b * b + (c * c + d * d), a * a + b * b - (c * c + d * d)
-    return out
+            a[i], b[i] = line[2 * i] * scale, line[2 * i + 1] * scale
+        for j in range(most + 1):
+            c, d = real[most - j :], imaginary[most - j :]
+            inphase, quadrature = np.float32(0), np.float32(0)
+            for i in range(width):
+                inphase += a[i] * c[i] + b[i] * d[i]
+                quadrature += b[i] * c[i] - a[i] * d[i]
+            out[0, k, j] += inphase
+            out[1, k, j] += quadrature
+        for j in range(most):
+            history[0, k, j], history[1, k, j] = real[width + j], imaginary[width + j]
 
 
 @kernel
 def direct_lag_products(values: np.ndarray, count: int, row_lags: int, column_lags: int) -> np.ndarray:
-    """Σ v[r, c]·v[r + i, c + j] at [i, column_lags + j], pair by pair. `count` values are not 0."""
+    """Σ v[r, c]·v[r + i, c + j] at [row_lags + i, j] for j ≥ 0, pair by pair. `count` values are not 0."""
     rows, columns, found = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
     n = 0
     for row in range(values.shape[0]):
@@ -130,14 +153,14 @@ def direct_lag_products(values: np.ndarray, count: int, row_lags: int, column_la
             if line[column] != 0:
                 rows[n], columns[n], found[n] = row, column, line[column]
                 n += 1
-    out = np.zeros((row_lags + 1, 2 * column_lags + 1))
+    out = np.zeros((2 * row_lags + 1, column_lags + 1))
     for a in range(n):
         for b in range(a, n):
             down, across = rows[b] - rows[a], columns[b] - columns[a]
             if down > row_lags:
                 break
-            if abs(across) <= column_lags:
-                out[down, column_lags + across] += found[a] * found[b]
-    for across in range(1, column_lags + 1):
-        out[0, column_lags - across] = out[0, column_lags + across]
+            if 0 <= across <= column_lags:
+                out[row_lags + down, across] += found[a] * found[b]
+            if -column_lags <= across <= 0 and b > a:
+                out[row_lags - down, -across] += found[a] * found[b]
     return out

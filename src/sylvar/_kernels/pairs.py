@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from sylvar._kernels.jit import kernel
+from sylvar._kernels.jit import inlined_kernel, kernel
 
 _LOG_OF_5_PERCENT = math.log(0.05)
 _EARTH_DIAMETER = 2 * 6_371_008.8
 
 
-@kernel
+@inlined_kernel
 def softened(parts: np.ndarray, distance: float, radius: float) -> float:
     """ρ with its peak rounded off within `radius`, by a polynomial in d² that meets d to the third derivative."""
     if distance < radius:
@@ -32,25 +32,23 @@ def softened(parts: np.ndarray, distance: float, radius: float) -> float:
 
 
 @kernel
-def weigh_lags(
-    products: np.ndarray, metric: np.ndarray, parts: np.ndarray, inner: float, outer: float
-) -> float:
-    """Σ over all lags of product × band, from those of lags 0… down and ± across.
+def band_by_lag(
+    row_lags: int, column_lags: int, metric: np.ndarray, parts: np.ndarray, inner: float, outer: float
+) -> np.ndarray:
+    """The band at [row_lags + i, j] for lags i down and j ≥ 0 across, doubled where it also stands for (−i, −j).
 
-    `metric` is (E, F, G) for one cell. The innermost band leaves out each pixel's product with itself.
+    `metric` is (E, F, G) for one cell. The innermost band leaves out each pixel's pair with itself.
     """
-    column_lags = products.shape[1] // 2
-    total = 0.0
-    for down in range(products.shape[0]):
-        for across in range(-column_lags if down else 0, column_lags + 1):
+    out = np.zeros((2 * row_lags + 1, column_lags + 1))
+    for down in range(-row_lags, row_lags + 1):
+        for across in range(column_lags + 1):
             distance = math.sqrt(metric[0] * down**2 + 2 * metric[1] * down * across + metric[2] * across**2)
-            itself = down == 0 and across == 0
-            if distance < outer and not (itself and inner == 0):
+            if distance < outer and (distance > 0 or inner > 0):
                 band = softened(parts, distance, inner)
                 if outer < math.inf:
                     band -= softened(parts, distance, outer)
-                total += (1 if itself else 2) * band * products[down, column_lags + across]
-    return total
+                out[row_lags + down, across] = 2 * band if across else band
+    return out
 
 
 @kernel

@@ -10,14 +10,15 @@ def value_sums(ranges: np.ndarray, weight: np.ndarray, values: np.ndarray, out: 
     """Add the count, Σw and Σw·v of pixels with a value, then Σw of the negative and of the missing."""
     for r in range(len(ranges)):
         w, v = weight[ranges[r, 1] : ranges[r, 2]], values[ranges[r, 1] : ranges[r, 2]]
-        count, area, total, negative, missing = 0, 0.0, 0.0, 0.0, 0.0
+        count, area, total, negative, missing = 0.0, 0.0, 0.0, 0.0, 0.0
         for i in range(w.size):
             share, value = w[i], v[i]
             valid = value == value
-            count += valid
-            area += share if valid else 0.0
-            total += share * value if valid else 0.0
-            negative += share if value < 0 else 0.0
+            known, kept = value if valid else 0.0, share if valid else 0.0
+            count += 1.0 if valid else 0.0
+            area += kept
+            total += share * known
+            negative += share if known < 0 else 0.0
             missing += 0.0 if valid else share
         row = out[ranges[r, 0]]
         row[0] += count

@@ -6,7 +6,7 @@ import numpy as np
 
 from sylvar._grid import Window
 from sylvar._raster.blocks import Summary
-from sylvar._raster.pairs.lattice import Lattice, coarser, even_tiles, trimmed
+from sylvar._raster.pairs.lattice import Lattice, even_tiles, trimmed
 from sylvar._raster.pairs.metric import LocalMetric
 from sylvar._raster.pairs.plan import PairPlan
 
@@ -28,14 +28,15 @@ def block_pair_sums(
         if plan.in_block == len(plan.bands):
             continue
         for tile in even_tiles(trimmed(spans, core), 2048):
-            if (tile := trimmed(spans, tile)).size == 0:
+            carried, part = lattice, (spans, trimmed(spans, tile))
+            if part[1].size == 0:
                 continue
-            nodes, top, left = lattice.cut(spans, tile), block.top + tile.top, block.left + tile.left
             for _ in range(plan.in_block):
-                nodes, top, left = coarser(nodes, top, left)
-            rows, columns = np.nonzero(nodes != 0)
-            places.append((zone, np.stack([rows + top, columns + left], axis=1, dtype=np.int32)))
-            values.append(nodes[rows, columns])
+                carried = carried.coarser(*part)
+                part = carried.whole()
+            cells, found = carried.nodes(*part)
+            places.append((zone, cells))
+            values.append(found)
     summary = {"zone": np.array(ids, np.int64), "sum:pairs": np.array(sums, np.float64)}
     if places:
         summary["node_groups"] = np.array([(zone, len(cells)) for zone, cells in places], np.int64)

@@ -1,54 +1,21 @@
-"""One band's sum over the pairs on a lattice, by FFT."""
+"""One band's sum over the pairs on a lattice, tile by tile."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-import scipy.fft
 
 from sylvar._grid import Window
-from sylvar._kernels.lattice import (
-    NODES,
-    RATIO,
-    coarsen,
-    cut_out,
-    describe,
-    direct_lag_products,
-    folded_power,
-    span_bounds,
-)
-from sylvar._kernels.pairs import weigh_lags
+from sylvar._kernels.lattice import NODES, RATIO, coarsen, cut_out, span_bounds
+from sylvar._kernels.pairs import band_by_lag
+from sylvar._raster.pairs.lags import Piece, needed_lags
 from sylvar._raster.pairs.metric import LocalMetric
 from sylvar._raster.pairs.plan import Band, PairPlan
 
 _LARGEST_TILE = 2048
 # Where the metric changes by more than this from pixel to pixel, as in Mercator's, its centre value will not do.
 _TILT_ABOVE = 5e-6
-
-
-@lru_cache(maxsize=256)
-def _waves(length: int, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cosines and sines, by frequency up to the Nyquist and lag, that invert a transform at small lags only."""
-    frequency = np.arange(length // 2 + 1)[:, None]
-    angle = 2 * np.pi / length * (frequency * np.arange(lags + 1) % length)
-    weight = np.where((frequency == 0) | (2 * frequency == length), 1, 2) / length
-    return (weight * np.cos(angle)).astype(np.float32), (weight * np.sin(angle)).astype(np.float32)
-
-
-def _lag_products(padded: np.ndarray, lags: tuple[int, int], scale: float) -> np.ndarray:
-    """Σ v[r, c]·v[r + i, c + j] at [i, lags[1] + j], from the power spectrum (Wiener and Khinchin).
-
-    Only small lags are wanted, so four matrix products stand in for the inverse transform. They leave the
-    kernel out, which lets every piece have its own ground metric at no cost.
-    """
-    even, odd = folded_power(scipy.fft.rfft2(padded).view(np.float32), np.float32(1 / scale))
-    (row_cosines, row_sines), (cosines, sines) = map(_waves, padded.shape, lags)
-    symmetric, skew = row_cosines.T @ even @ cosines, row_sines.T @ odd @ sines
-    products = np.concatenate([(symmetric + skew)[:, :0:-1], symmetric - skew], axis=1, dtype=np.float64)
-    products *= scale**2 / 2
-    return products
 
 
 def even_tiles(window: Window, side: int) -> Iterator[Window]:
@@ -67,12 +34,6 @@ def trimmed(spans: np.ndarray, window: Window) -> Window:
     return Window(*span_bounds(spans, *window)[:4])
 
 
-def coarser(values: np.ndarray, top: int, left: int) -> tuple[np.ndarray, int, int]:
-    """Values whose corner is cell (top, left) on the next lattice, with their corner there."""
-    first = NODES // 2 - 1
-    return coarsen(values, top % RATIO, left % RATIO), top // RATIO - first, left // RATIO - first
-
-
 @dataclass(frozen=True)
 class Lattice:
     """Values u on cells of `cell` pixels; values[0, 0] is cell (`top`, `left`).
@@ -87,11 +48,29 @@ class Lattice:
     plan: PairPlan
     metric: LocalMetric
 
-    def cut(self, spans: np.ndarray, window: Window, shape: tuple[int, int] | None = None) -> np.ndarray:
-        """A zone's values in a window, with zeros elsewhere and out to `shape`."""
-        out = np.zeros(shape or window.shape, np.float32)
-        cut_out(self.values, spans, *window, out)
-        return out
+    def whole(self) -> tuple[np.ndarray, Window]:
+        """The spans and the window of all its values."""
+        height, width = self.values.shape
+        spans = np.full((height, 4), (0, 0, 0, width))
+        spans[:, 1] = np.arange(height)
+        return spans, Window(0, height, 0, width)
+
+    def nodes(self, spans: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The cells, as rows and columns of the whole lattice, and the values of a zone that are not 0."""
+        values = np.zeros(window.shape, np.float32)
+        cut_out(self.values, spans, *window, values)
+        rows, columns = np.nonzero(values != 0)
+        cells = rows + self.top + window.top, columns + self.left + window.left
+        return np.stack(cells, axis=1, dtype=np.int32), values[rows, columns]
+
+    def coarser(self, spans: np.ndarray, window: Window) -> "Lattice":
+        """A zone's values in a window, on the next lattice."""
+        (top, row_phase), (left, column_phase) = (
+            divmod(self.top + window.top, RATIO),
+            divmod(self.left + window.left, RATIO),
+        )
+        values, first = coarsen(self.values, spans, *window, row_phase, column_phase), NODES // 2 - 1
+        return replace(self, values=values, top=top - first, left=left - first, cell=self.cell * RATIO)
 
     def owned_sum(self, spans: np.ndarray, core: Window, band: Band) -> float:
         """A band's sum over those of a zone's pairs whose least row and least column are in `core`.
@@ -119,52 +98,38 @@ class Lattice:
                 tiles += even_tiles(tile, min(largest, (side + 1) // 2))
                 continue
             total += self._sum(spans, whole, band)
-            total -= self._sum(spans, whole._replace(top=tile.bottom), band)
-            total -= self._sum(spans, whole._replace(left=tile.right), band)
-            total += self._sum(spans, whole._replace(top=tile.bottom, left=tile.right), band)
+            if tile != whole:
+                below, beside = whole._replace(top=tile.bottom), whole._replace(left=tile.right)
+                for sign, halo in ((-1, below), (-1, beside), (1, below.overlap(beside))):
+                    total += sign * self._sum(spans, trimmed(spans, halo), band)
         return total
 
     def _sum(self, spans: np.ndarray, window: Window, band: Band) -> float:
         """A band's sum over all of a zone's pairs within a window."""
-        if window.size == 0 or (window := trimmed(spans, window)).size == 0:
+        if window.size == 0:
             return 0.0
-        top, left, (height, width) = self.top + window.top, self.left + window.left, window.shape
         if band.cell != self.cell:
-            nodes, top, left = coarser(self.cut(spans, window), top, left)
-            height, width = nodes.shape
-        rows, columns = self.metric.lags(band.extent, band.cell)
-        lags = min(rows, height - 1), min(columns, width - 1)
-        shape = scipy.fft.next_fast_len(height + lags[0]), scipy.fft.next_fast_len(width + lags[1], real=True)
-        if band.cell == self.cell:
-            padded = self.cut(spans, window, shape)
-        else:
-            padded = np.zeros(shape, np.float32)
-            padded[:height, :width] = nodes
-        count, scale, *centre = describe(padded[:height], width)
-        if count == 0:
-            return 0.0
+            coarse = self.coarser(spans, window)
+            return coarse._sum(*coarse.whole(), band)
+        top, left = self.top + window.top, self.left + window.left
 
-        def products_of(values: np.ndarray) -> np.ndarray:
-            if count**2 * (lags[0] + 1) / height < 3 * values.size:
-                return direct_lag_products(values[:height], count, *lags)
-            return _lag_products(values, lags, scale)
+        def metric_at(row: float, column: float) -> np.ndarray:
+            return self.metric.at((top + row) * self.cell, (left + column) * self.cell) * self.cell**2
 
-        def weighed(products: np.ndarray, down: float = 0, across: float = 0) -> float:
-            metric = self.metric.at(
-                (top + centre[0] + down) * band.cell, (left + centre[1] + across) * band.cell
-            )
-            return weigh_lags(products, metric * band.cell**2, self.plan.parts, band.inner, band.outer)
+        def weighed(products: np.ndarray, place: np.ndarray) -> float:
+            weights = band_by_lag(*piece.lags, metric_at(*place), self.plan.parts, band.inner, band.outer)
+            return float(np.vdot(weights, products))
 
-        products = products_of(padded)
-        total = weighed(products)
+        lags = self.metric.lags(band.extent, band.cell)
+        needed = needed_lags(self.plan, band, metric_at(window.shape[0] / 2, window.shape[1] / 2), lags)
+        piece = Piece(self.values, spans, window, lags, needed)
+        products, centre = piece.lag_products()
+        total = weighed(products, centre)
         if self.plan.strict and self.metric.gradient > _TILT_ABOVE:
             # The metric's change from the centre, to first order. Tilting the values by 1 + t·offset adds
             # 2t·(the pair's mean offset) to each pair's product.
-            for axis, (down, across) in enumerate([(0.5, 0), (0, 0.5)]):
-                tilt = 0.05 / shape[axis]
-                offsets = np.expand_dims(np.arange(shape[axis]) - centre[axis], 1 - axis)
-                moments = (products_of(padded * (1 + tilt * offsets).astype(np.float32)) - products) / (
-                    2 * tilt
-                )
-                total += weighed(moments, down, across) - weighed(moments, -down, -across)
+            for step, size in zip(np.eye(2), window.shape, strict=True):
+                tilt = 0.05 / size
+                moments = (piece.lag_products(tilt * step, centre)[0] - products) / (2 * tilt)
+                total += weighed(moments, centre + step / 2) - weighed(moments, centre - step / 2)
         return total

@@ -7,12 +7,12 @@ import numpy as np
 
 from sylvar._grid import Window, ground_positions, parse_crs
 from sylvar._kernels.pairs import point_pair_sum
-from sylvar._raster.pairs.lattice import Lattice, coarser
+from sylvar._raster.pairs.lattice import Lattice
 from sylvar._raster.pairs.metric import LocalMetric
 from sylvar._raster.pairs.plan import PairPlan
 
 # So few nodes are summed pair by pair, however far apart they lie.
-_FEW_NODES, _SOME_NODES = 400, 5000
+_FEW_NODES, _SOME_NODES = 200, 5000
 
 
 def node_pair_sums(
@@ -46,15 +46,14 @@ def _far_sum(plan: PairPlan, level: int, cells: np.ndarray, values: np.ndarray) 
         return _point_sum(plan, level, cells, values)
     dense = np.zeros((bottom - top, right - left), np.float32)
     np.add.at(dense, (cells[:, 0] - top, cells[:, 1] - left), values)
-    whole = Window(0, bottom - top, 0, right - left)
-    spans = np.array([(0, row, 0, whole.right) for row in range(whole.bottom)], np.int64)
-    total = Lattice(dense, top, left, band.cell, plan, metric).owned_sum(spans, whole, band)
+    lattice = Lattice(dense, top, left, band.cell, plan, metric)
+    total = lattice.owned_sum(*lattice.whole(), band)
     if plan.grid.wraps:
         total += _across_seam(plan, level, cells, values, metric)
     if level + 1 == len(plan.bands):
         return total
-    dense, top, left = coarser(dense, top, left)
-    return total + _far_sum(plan, level + 1, np.argwhere(dense) + np.array([top, left]), dense[dense != 0])
+    coarse = lattice.coarser(*lattice.whole())
+    return total + _far_sum(plan, level + 1, *coarse.nodes(*coarse.whole()))
 
 
 def _across_seam(

@@ -59,7 +59,7 @@ class PairPlan:
         """Whether to sum pair by pair, from a band outwards, `count` nodes that lie in a window of pixels."""
         band = self.bands[level]
         share = min(math.pi * (self.bands[-1].extent / metric.pixel) ** 2 / window.size, 1)
-        budget = _AFFORDABLE_PAIRS if level == 0 and metric.gradient > _STEEP else _FEW_PAIRS
+        budget = 0 if level else _AFFORDABLE_PAIRS if metric.gradient > _STEEP else _FEW_PAIRS
         return count**2 * share / 2 <= max(budget, window.size / band.cell**2) or not self.is_flat(
             band, metric
         )
