@@ -1,0 +1,145 @@
+"""Estimates for one area from a model that all plots share, on plain arrays (Mandallaz 2013)."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sylvar._result import Estimate
+from sylvar.estimate._moments import deviations, skewness_of_sum, variance_of_mean
+from sylvar.estimate._regression import Means, Phase, PlotFit, least_squares
+
+
+class Local(NamedTuple):
+    """The field units that reach into an area. A cluster counts with only its plots inside.
+
+    `index` gives their places in the whole fit, and `size` their numbers of plots inside.
+    """
+
+    index: np.ndarray
+    size: np.ndarray
+    response: np.ndarray
+    residuals: np.ndarray
+    gradient: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return len(self.index)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self.size @ values / self.size.sum()
+
+
+def _means(known: Means | Phase) -> Means:
+    return known.means if isinstance(known, Phase) else known
+
+
+def _first_phase_term(known: Means | Phase, form: str) -> dict[str, float]:
+    return {"first_phase": known.variance(form)} if isinstance(known, Phase) else {}
+
+
+def _coefficient_variance(fit: PlotFit, target: np.ndarray, form: str) -> tuple[float, np.ndarray]:
+    """X̄′Cov(b)X̄ with the design-based Cov(b), and the linearised values behind it."""
+    if fit.is_external:
+        return 0.0, np.zeros(fit.n)
+    n, g = fit.n, fit.sensitivity @ target
+    u = g * fit.residuals
+    if form != "jackknife":
+        return float(u @ u) / (n * (n - 1 if form == "calibration" else n)), u
+    u = deviations(u * fit.inflation)
+    return (n - 1) * float(u @ u) / n**3 + fit.lone_variance(g), u
+
+
+def _external_terms(local: Local, known: Means | Phase) -> dict[str, float]:
+    """s²(e)/n, or with a first phase s²(y)/n1 + (1 − n2/n1)·s²(e)/n2, all within the area."""
+    residual = variance_of_mean(local.residuals, local.size)
+    if not isinstance(known, Phase):
+        return {"sampling": residual}
+    share = local.n / known.n
+    first_phase = share * variance_of_mean(local.response, local.size)
+    return {"sampling": max(1 - share, 0) * residual, "first_phase": first_phase}
+
+
+def synthetic(fit: PlotFit, known: Means | Phase, form: str) -> Estimate:
+    """X̄_G′b. Its variance leaves out the bias of the model in this area."""
+    variance, u = _coefficient_variance(fit, _means(known).gradient, form)
+    components = {"parameter": variance} | _first_phase_term(known, "g" if form == "external" else form)
+    share = variance / sum(components.values()) if variance else 0.0
+    skewness = skewness_of_sum((u, 1)) * share**1.5
+    mean = _means(known).prediction
+    return Estimate(mean, components, fit.n - fit.parameters, fit.n, skewness=skewness, estimator="synthetic")
+
+
+def _corrected_jackknife(fit: PlotFit, local: Local, target: np.ndarray) -> tuple[float, np.ndarray]:
+    """The estimator is ȳ_G + (X̄_G − x̄_G)′b, so b matters only as far as the area's plots are untypical."""
+    n = fit.n
+    g = np.zeros(n) if fit.is_external else fit.sensitivity @ (target - local.mean(local.gradient))
+    u = g * fit.residuals
+    # The area's own mean residual spends a degree of freedom; where the area is everything, this is 1.
+    scale = n / local.n * math.sqrt(local.n / (local.n - 1) * (n - 1) / n)
+    u[local.index] += scale * deviations(local.residuals, local.size)
+    g[local.index] += scale * local.size / local.size.mean()
+    u = deviations(u * fit.inflation)
+    return (n - 1) * float(u @ u) / n**3 + fit.lone_variance(g), u
+
+
+def residual_corrected(fit: PlotFit, local: Local, known: Means | Phase, form: str) -> Estimate:
+    """X̄_G′b + ē_G, for an area with at least one plot."""
+    means = _means(known)
+    mean = means.prediction + float(local.mean(local.residuals))
+    u = deviations(local.residuals, local.size)
+    if local.n < 2:
+        components = {"sampling": math.nan}
+    elif form == "external":
+        components = _external_terms(local, known)
+    elif form == "jackknife":
+        variance, u = _corrected_jackknife(fit, local, means.gradient)
+        components = {"sampling": variance} | _first_phase_term(known, form)
+    else:
+        components = {
+            "sampling": variance_of_mean(local.residuals, local.size),
+            "parameter": _coefficient_variance(fit, means.gradient, form)[0],
+        } | _first_phase_term(known, form)
+    return _within_area(mean, components, u, fit, local, "residual")
+
+
+def extended(fit: PlotFit, response: np.ndarray, local: Local, known: Means | Phase, form: str) -> Estimate:
+    """X̄_G′θ of the linear model refitted with the area's indicator, which makes ē_G zero."""
+    indicator = np.zeros(fit.n)
+    indicator[local.index] = local.size / (1 if fit.size is None else fit.size[local.index])
+    try:
+        params, refit = least_squares(np.column_stack([fit.gradient, indicator]), response, fit.size)
+        slopes, shift, target = params[:-1], params[-1], np.append(_means(known).gradient, 1)
+    except np.linalg.LinAlgError:  # The model's terms already tell this area from the rest.
+        slopes, refit = least_squares(fit.gradient, response, fit.size)
+        shift, target = 0.0, _means(known).gradient
+    if isinstance(known, Phase):
+        known = replace(known, predictions=known.gradient @ slopes + shift)
+    local = local._replace(residuals=local.response - local.gradient @ slopes - shift)
+    variance, u = _coefficient_variance(refit, target, form)
+    if local.n < 2 or refit.n <= refit.parameters:
+        components = {"sampling": math.nan}
+    elif form == "external":
+        components = _external_terms(local, known)
+    else:
+        components = {"sampling": variance} | _first_phase_term(known, form)
+    return _within_area(
+        float(_means(known).gradient @ slopes + shift), components, u, refit, local, "extended"
+    )
+
+
+def _within_area(
+    mean: float, components: dict[str, float], u: np.ndarray, fit: PlotFit, local: Local, estimator: str
+) -> Estimate:
+    total = sum(components.values())
+    skewness = skewness_of_sum((u, 1)) * (components["sampling"] / total) ** 1.5 if total > 0 else 0.0
+    notes: tuple[str, ...] = ()
+    if local.n < 2:
+        notes = (
+            f"There is only one {'plot' if fit.size is None else 'cluster'}, so there is no standard error.",
+        )
+    elif math.isnan(total):
+        notes = ("There are too few units here for a standard error.",)
+    df = min(local.n - 1, fit.n - fit.parameters) or math.nan
+    return Estimate(mean, components, df, local.n, notes, skewness=skewness, estimator=estimator)

@@ -1,0 +1,205 @@
+"""Estimates for areas that hold too few plots to stand alone."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sylvar._errors import InputError, ModelError, warn
+from sylvar._io.columns import listed
+from sylvar._io.tables import TableSource
+from sylvar._models.formula import Formula
+from sylvar._result import ALL, Estimate
+from sylvar.estimate._areas import AreaEstimates
+from sylvar.estimate._assistant import Assistant, assist, formula_or_model
+from sylvar.estimate._eblup import eblup, fit_nested
+from sylvar.estimate._local import extended, residual_corrected, synthetic
+from sylvar.estimate._locate import on_domain, zone_rows
+from sylvar.estimate._moments import conclude, unknown
+from sylvar.estimate._population import Where, from_rasters, is_rasters, read_areas
+from sylvar.estimate._regression import Means, Phase, check_variance
+from sylvar.estimate._units import Design, apply_models, label_column, rows_by_label
+
+METHODS = ("residual", "extended", "synthetic", "eblup")
+_NO_ROWS = np.empty(0, np.intp)
+_NO_UNIT = "No unit here has every predictor, so there is no estimate."
+
+
+def small_area(
+    formula: Any,
+    plots: TableSource,
+    population: Any = None,
+    area: str | None = None,
+    *,
+    method: str = "residual",
+    variance: str = "jackknife",
+    first_phase: TableSource | None = None,
+    cluster: str | None = None,
+    boundary_weights: str | None = None,
+    zones: Any = None,
+    field: str | None = None,
+    mask: Any = None,
+    forest: Any = None,
+) -> AreaEstimates:
+    """Each area's mean, from one model fitted on the plots of all areas. Means are in the response's units.
+
+    With X̄ the area's mean of the terms and ē its plots' mean residual, `method` is
+
+    - ``"residual"``: X̄′b + ē, which is nearly unbiased whatever the model (Mandallaz 2013);
+    - ``"extended"``: X̄′b of the model refitted with the area's indicator, likewise;
+    - ``"synthetic"``: X̄′b, whose variance leaves out the model's bias in the area;
+    - ``"eblup"``: X̄′b + γ·ē, with γ = v/(v + σ²/n) from a random-intercept model fitted by REML, and the MSE
+      g1 + g2 + 2·g3 of Prasad and Rao (1990) as the components ``area``, ``parameter`` and ``shrinkage``.
+
+    An area without plots gets the synthetic estimate, and its `estimator` and notes say so.
+
+    Parameters
+    ----------
+    population
+        A table of all units; a table with one row of means for each area; a mapping from area to means; or a
+        mapping of rasters, with `zones`.
+    area
+        The column that names the area in the plots, and in a table of the population or of the first phase.
+    first_phase
+        In place of `population`, a large sample that includes the plots.
+    variance
+        ``"jackknife"``, or Mandallaz's ``"g"`` or ``"external"``. The EBLUP has only its own MSE.
+    formula, plots, cluster, boundary_weights, zones, field, mask, forest
+        As in `model_assisted` and `two_phase`.
+    """
+    check_variance(variance)
+    given, where = formula_or_model(formula), Where(zones, mask, forest, field)
+    design = Design(cluster, boundary_weights)
+    _check_request(method, isinstance(given, Formula), population, first_phase, design, area, zones)
+    table = on_domain(plots, [given], population, where)
+    (assistant,), notes = assist([given], table, design)
+
+    known: Mapping[str, Means | Phase]
+    area_ha: Mapping[str, float] = {}
+    if first_phase is not None:
+        known, more = _first_phase_by_area(assistant, on_domain(first_phase, []), design, str(area))
+    else:
+        model = assistant.model
+        found = (
+            read_areas(model, population, str(area))
+            if zones is None
+            else from_rasters(model, population, where)
+        )
+        known = {name: means for name, means in found.means.items() if zones is None or name != ALL}
+        more, area_ha = found.notes, found.area_ha
+    members = rows_by_label(label_column(table, area)) if area else zone_rows(table, where)
+    members = {name: rows for name, rows in members.items() if area or name != ALL}
+    notes += (*more, *_strays(members, known))
+    if method == "eblup":
+        return _eblups(assistant, members, known, notes, area_ha)
+    estimates = {
+        name: _estimate(assistant, members.get(name, _NO_ROWS), means, method, variance)
+        for name, means in known.items()
+    }
+    return AreaEstimates(estimates, notes, area_ha=area_ha)
+
+
+def _check_request(
+    method: str, is_formula: bool, population: Any, first_phase: Any, design: Design, area: Any, zones: Any
+) -> None:
+    if method not in METHODS:
+        raise InputError(f"There is no small-area method {method!r}. Use one of: {', '.join(METHODS)}.")
+    if (population is None) == (first_phase is None):
+        raise InputError("Give the areas' predictors either as `population` or as `first_phase`.")
+    if is_rasters(population) and (zones is None or area is not None):
+        raise InputError("With rasters, the areas are `zones`. Give them, and leave `area` out.")
+    if not is_rasters(population) and not isinstance(area, str):
+        raise InputError('Name the column that says which area each row is in, as in area="district".')
+    if design.boundary_weights and first_phase is None:
+        raise InputError("boundary_weights weight the means of a first phase. Give one, or leave them out.")
+    if method in ("extended", "eblup") and not is_formula:
+        raise ModelError(f"The method {method!r} fits its own model. Give a formula, not a fitted model.")
+    if method == "eblup" and (first_phase is not None or design.cluster):
+        raise InputError(
+            'The EBLUP needs known means and unclustered plots. Use method="residual" or "extended".'
+        )
+
+
+def _first_phase_by_area(
+    assistant: Assistant, table: pd.DataFrame, design: Design, area: str
+) -> tuple[dict[str, Phase], tuple[str, ...]]:
+    (units,), notes = apply_models([assistant.model], table, design, "first-phase unit")
+    groups = rows_by_label(label_column(table, area))
+    return {name: units.among(rows).phase() for name, rows in groups.items()}, notes
+
+
+def _strays(members: Mapping[str, np.ndarray], known: Mapping[str, object]) -> tuple[str, ...]:
+    """A misspelt area would quietly lose its plots, so say which names match none."""
+    if not (strays := [name for name in members if name not in known]):
+        return ()
+    if len(strays) == len(members):
+        raise InputError(
+            f"The plots lie in the areas {listed(strays)}, but those known are {listed(known)}. Name them alike."
+        )
+    note = f"The areas {listed(strays)} have plots but no known predictors. Their plots only help to fit the model."
+    warn(note)
+    return (note,)
+
+
+def _is_empty(known: Means | Phase) -> bool:
+    return not known.n if isinstance(known, Phase) else math.isnan(known.prediction)
+
+
+def _estimate(
+    assistant: Assistant, rows: np.ndarray, known: Means | Phase, method: str, form: str
+) -> Estimate:
+    fit, local = assistant.fit, assistant.plots.local(rows)
+    if _is_empty(known):
+        return unknown(method, _NO_UNIT, local.n)
+    if local.n and method == "residual":
+        return residual_corrected(fit, local, known, form)
+    if local.n and method == "extended":
+        return extended(fit, assistant.plots.observed(assistant.plots.response), local, known, form)
+    estimate = replace(synthetic(fit, known, form), n=local.n)
+    if fit.is_external:
+        gradient = known.means.gradient if isinstance(known, Phase) else known.gradient
+        parameter = float(np.sum((gradient @ assistant.model._root) ** 2))
+        estimate = replace(
+            estimate, components={**estimate.components, "parameter": parameter}, df=assistant.model.df
+        )
+    notes = [] if local.n else ["There is no plot in this area, so the estimate is synthetic."]
+    notes.append("The interval leaves out the model's bias in this area.")
+    if math.isnan(estimate.variance):
+        notes.append("There are too few units here for a standard error.")
+    return conclude(estimate, None, notes)
+
+
+def _eblups(
+    assistant: Assistant,
+    members: Mapping[str, np.ndarray],
+    known: Mapping[str, Any],
+    notes: tuple[str, ...],
+    area_ha: Mapping[str, float],
+) -> AreaEstimates:
+    plots = assistant.plots
+    sampled = {name: rows for name, given in members.items() if len(rows := plots.among(given).rows)}
+    rows = np.concatenate([_NO_ROWS, *sampled.values()])
+    if len(np.unique(rows)) < len(rows) or len(sampled) < 2:
+        raise InputError(
+            "The EBLUP needs plots in several areas, and no plot in two. Give areas that do not overlap."
+        )
+    if outside := len(plots.rows) - len(rows):
+        notes += (f"{outside:,} plots lie in no area, and are left out of the fit.",)
+    plots = plots.take(np.searchsorted(plots.rows, rows))
+    number = np.repeat(np.arange(len(sampled)), list(map(len, sampled.values())))
+    fit = fit_nested(plots.gradient, plots.response, number)
+    places = {name: place for place, name in enumerate(sampled)}
+    estimates = {
+        name: unknown("eblup", _NO_UNIT) if _is_empty(means) else eblup(fit, means.gradient, places.get(name))
+        for name, means in known.items()
+    }
+    if not fit.var_area:
+        notes += (
+            "The variance between areas is estimated as 0, so every estimate equals the synthetic one.",
+        )
+    details = {name: getattr(fit, name) for name in ("params", "cov", "var_area", "var_residual", "loglik")}
+    details["gamma"] = {name: fit.shrinkage(estimate.n) for name, estimate in estimates.items()}
+    return AreaEstimates(estimates, notes, area_ha=area_ha, details=details)

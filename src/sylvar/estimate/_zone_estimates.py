@@ -1,0 +1,79 @@
+"""The model-assisted estimates of one zone, which take their correction from that zone's plots alone."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sylvar._display import readable
+from sylvar._result import Estimate
+from sylvar.estimate._assistant import Assistant
+from sylvar.estimate._local import residual_corrected
+from sylvar.estimate._moments import conclude, left_out, simple_random, unknown, variance_of_mean
+from sylvar.estimate._regression import Means, Phase, double_sampling, one_auxiliary, two_auxiliaries
+from sylvar.estimate._units import Units
+
+_FEWEST_TO_JUDGE, _BEYOND_CHANCE = 50, 0.9999
+NO_PLOT = "There is no plot, so there is no estimate."
+NO_PIXEL = "No pixel here has every predictor, so there is no estimate."
+
+
+def assisted_in_zone(assistant: Assistant, rows: np.ndarray, known: Means | Phase, form: str) -> Estimate:
+    """The zone's mean prediction, from its pixels or from its first phase, plus its plots' mean residual."""
+    name = "two_phase" if isinstance(known, Phase) else "model_assisted"
+    local, fit = assistant.plots.local(rows), assistant.fit
+    notes = left_out(
+        ~np.isin(rows, assistant.plots.rows), "plot", "a value that this estimator needs is missing"
+    )
+    if not local.n:
+        estimate = unknown(name, NO_PLOT)
+    elif isinstance(known, Phase) and not known.n:
+        estimate = unknown(name, "No unit of the first phase lies here, so there is no estimate.", local.n)
+    elif isinstance(known, Means) and math.isnan(known.prediction):
+        estimate = unknown(name, NO_PIXEL, local.n)
+    elif local.size.sum() < len(assistant.plots.rows):
+        estimate = replace(residual_corrected(fit, local, known, form), estimator=name)
+    elif isinstance(known, Phase):
+        estimate = double_sampling(fit, local.response, known, form)
+    else:
+        estimate = one_auxiliary(fit, known, form)
+    return conclude(estimate, None, notes)
+
+
+def imbalance(plots: Units, known: Means) -> tuple[str, ...]:
+    """A note where the plots' mean prediction is further from the population's than chance allows."""
+    phase = plots.phase()
+    if phase.n < _FEWEST_TO_JUDGE:
+        return ()
+    low, high = simple_random(phase.predictions, phase.size).interval(_BEYOND_CHANCE)
+    if not (low < high and np.ptp(phase.predictions) > 1e-9 * abs(known.prediction)):
+        return ()
+    if not (known.prediction < low or known.prediction > high):
+        return ()
+    return (
+        f"The plots do not look like an equal-probability sample: their mean prediction is "
+        f"{readable(phase.means.prediction)} and the population's {readable(known.prediction)}. Their plain mean "
+        "is then biased, and a model corrects only what its predictors explain.",
+    )
+
+
+def two_auxiliary_in_zone(
+    assistants: tuple[Assistant, Assistant], rows: np.ndarray, first: tuple[Phase, Phase], known: Means
+) -> Estimate:
+    """The two-phase estimate, plus the reduced model's mean over the pixels less that over the first phase.
+
+    The first phase's term is then s²(ŷ − z′a)/n1, which holds whether or not it includes the plots.
+    """
+    (reduced, full), (reduced_first, full_first) = assistants, first
+    estimate = replace(assisted_in_zone(full, rows, full_first, "jackknife"), estimator="two_auxiliary")
+    if math.isnan(estimate.mean):
+        return estimate
+    if math.isnan(known.prediction):
+        return unknown("two_auxiliary", NO_PIXEL, estimate.n)
+    if np.isin(full.plots.rows, rows).all() and full_first.n >= full.fit.n:
+        return conclude(
+            two_auxiliaries((reduced.fit, full.fit), first, known, "jackknife"), None, estimate.notes
+        )
+    mean = estimate.mean + known.prediction - reduced_first.means.prediction
+    first_phase = variance_of_mean(full_first.predictions - reduced_first.predictions, full_first.size)
+    return replace(estimate, mean=mean, components={**estimate.components, "first_phase": first_phase})
