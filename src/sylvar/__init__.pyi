@@ -16,6 +16,7 @@ from ._models.correlogram import Correlogram as Correlogram
 from ._models.correlogram import Exponential as Exponential
 from ._models.correlogram import Gaussian as Gaussian
 from ._models.correlogram import Spherical as Spherical
+from ._models.correlogram_fit import fit_correlogram as fit_correlogram
 from ._models.fit import fit as fit
 from ._models.gls import fit_gls as fit_gls
 from ._models.moran import morans_i as morans_i

@@ -35,8 +35,12 @@ def test_ols_matches_r(data, reference, name):
     inputs, expected, path = case["inputs"], case["expected"], data / "tables" / case["data"][0]
     model = sv.fit(inputs["formula"], path)
     found = {
-        "beta": model.params, "beta_cov": model.cov, "sigma": model.sigma, "df": model.df,
-        "r_squared": model.r_squared, "loglik": model.statistics["loglik"],
+        "beta": model.params,
+        "beta_cov": model.cov,
+        "sigma": model.sigma,
+        "df": model.df,
+        "r_squared": model.r_squared,
+        "loglik": model.statistics["loglik"],
         "prediction": model.predict(inputs["predict_at"]),
         "prediction_se": model.standard_error(inputs["predict_at"]),
         **{

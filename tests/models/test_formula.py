@@ -99,6 +99,11 @@ def test_a_declared_order_sets_the_baseline():
     assert Formula("y ~ soil").bind(table).names == ("Intercept", "soil[T.peat]", "soil[T.clay]")
 
 
+def test_codes_with_leading_zeros_are_classes():
+    table = TABLE.assign(county=np.tile(["10001", "01001"], 30))
+    assert Formula("y ~ county").bind(table).names == ("Intercept", "county[T.10001]")
+
+
 def test_a_mistyped_number_does_not_turn_a_column_into_classes():
     table = TABLE.astype({"h": str})
     assert Formula("y ~ h").bind(table).names == ("Intercept", "h")

@@ -99,6 +99,14 @@ class Correlogram(ABC):
             low, high = (middle, high) if beyond(middle) > allowed else (low, middle)
         return high
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Correlogram) and sorted(self._parts().tolist()) == sorted(
+            other._parts().tolist()
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(sorted(self._parts().flat)))
+
     def __mul__(self, weight: float) -> "Correlogram":
         weight = _number(weight, "weight", 1, "Give a share between 0 and 1.")
         return Nested(tuple((weight * own, shape) for own, shape in self._weighted_shapes()))
@@ -127,7 +135,7 @@ class Correlogram(ABC):
         return html_card("Correlogram", {"range (m)": self.range, "nugget": self.nugget}, table=table)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Shape(Correlogram):
     range: float
     nugget: float = 0.0
@@ -227,7 +235,7 @@ class Gaussian(_Shape):
         return math.exp(-DECAY * h * h) / (2 * DECAY)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Nested(Correlogram):
     """ρ(d) = Σ weight·shape(d). Its range is the longest of its shapes', and its nugget 1 − ρ(0)."""
 

@@ -98,7 +98,7 @@ def _sandwich(Q: np.ndarray, e: np.ndarray, kind: str) -> np.ndarray:
                 "another, or leave covariance out."
             )
         e = e / (1 - leverage)
-    return np.linalg.qr(Q * e[:, None], mode="r").T
+    return np.transpose(np.linalg.qr(Q * e[:, None], mode="r"))
 
 
 def _explained(unexplained: float, total: float) -> float:

@@ -25,7 +25,7 @@ def check_rank(X: np.ndarray, names: Sequence[str], source: str = "The table") -
             f"{source} has {n} usable row{'s' * (n != 1)} for the {p} terms {', '.join(names)}. "
             f"At least {p + 1} are needed to estimate their error: add plots or remove terms."
         )
-    R = np.linalg.qr(X / _lengths(X), mode="r")
+    R = np.asarray(np.linalg.qr(X / _lengths(X), mode="r"))
     for j in np.flatnonzero(np.abs(np.diag(R)) < RANK_TOLERANCE)[:1]:
         if np.ptp(X[:, j]) <= RANK_TOLERANCE * np.abs(X[:, j]).max():
             raise RankError(

@@ -248,7 +248,7 @@ class Model(ABC):
         return f"{self.form} model: {self.formula}"
 
     def _all_facts(self) -> dict[str, object]:
-        measures = {STATISTICS[name]: value for name, value in self.statistics.items()}
+        measures = {STATISTICS[name]: round(value, 12) + 0.0 for name, value in self.statistics.items()}
         return {"plots": self.n or "unknown", "df": self.df, **self._facts(), **measures}
 
     def __repr__(self) -> str:

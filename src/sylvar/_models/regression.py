@@ -65,17 +65,15 @@ def linear_mean(b: np.ndarray, columns: Sequence[Any]) -> tuple[np.ndarray, Iter
 def power_mean(b: np.ndarray, columns: Sequence[Any]) -> tuple[np.ndarray, Iterator[Any]]:
     """ŷ = b₀·x₁^b₁·exp(b₂x₂ + …), and z = ŷ·(1/b₀, ln x₁, x₂, …); both are 0 where x₁ ≤ 0."""
     _, first, *others = columns
-    bare = first <= 0
-    if any_bare := bare.any():
-        bare &= first > -np.inf
-        logarithm = np.maximum(first, bare)  # 1 where x₁ ≤ 0, whose logarithm is quick and finite
-        np.log(logarithm, out=logarithm)
-    else:
-        logarithm = np.log(first)
+    positive = first > 0
+    # Elsewhere take the logarithm of 1, since that of 0 or NaN is five times slower.
+    logarithm = np.log(first if (everywhere := positive.all()) else np.fmax(first, ~positive))
     prediction = _weighted_sum([math.log(b[0]), *b[1:]], [1.0, logarithm, *others])
     _blank_infinite(np.exp(prediction, out=prediction))
-    if any_bare:
-        prediction *= ~bare
+    if not everywhere:
+        factor = first * 0.0  # NaN where x₁ is not finite
+        factor += positive
+        prediction *= factor
 
     def gradient() -> Iterator[np.ndarray]:
         for factor in (1 / b[0], logarithm, *others):

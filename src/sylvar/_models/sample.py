@@ -88,7 +88,7 @@ def take_sample(
             "weight, in inverse proportion to its residual variance."
         )
     # Sorted rows make sums, and so the model's identity, the same to the last bit for any order of the table.
-    keys = [weights, data.y, *data.X.T[::-1], *(codes[data.rows] for codes in reversed(groups.values()))]
+    keys = [weights, data.y, *data.X.T[::-1], *(codes[data.rows] for codes in list(groups.values())[::-1])]
     order = kept[np.lexsort([key[kept] for key in keys])]
     variables = {name: values[order] for name, values in data.variables.items()}
     X = np.ascontiguousarray(data.X[order])
@@ -125,7 +125,7 @@ def read_weights(weights: Any, table: pd.DataFrame) -> tuple[np.ndarray, Express
 def checked_area(area: object) -> float | None:
     if area is not None and not (isinstance(area, Real) and 0 < area < math.inf):  # type: ignore[operator]
         raise InputError(f"The plot area is {area!r:.60}. Give a positive number of square metres.")
-    return None if area is None else float(area)  # type: ignore[arg-type]
+    return None if area is None else float(area)
 
 
 def plot_area(table: pd.DataFrame) -> float | None:

@@ -4,6 +4,7 @@ formulaic sees only stand-ins (f0, f1, …) for the factors, each of which has p
 Spellings that R and formulaic would accept with another meaning than the likely one are refused.
 """
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -144,8 +145,10 @@ def _count_crossing(operands: list[Any], symbol: str, factors: dict[str, Factor]
             f"Terms can be crossed up to order {INTERACTION_ORDER.maximum}. "
             f"For a power, write I({base}{symbol}{exponent})."
         )
-    # formulaic goes through every ordered tuple, and many of them give one term.
-    return max(count, min(count ** int(exponent), 2**count - 1), count ** int(exponent) // 100)
+    order = int(exponent)
+    if count**order > 100 * MODEL_TERMS.maximum:  # formulaic goes through every ordered tuple
+        raise LimitError(f"Crossing {count} terms to order {order} is past the limit. Lower the order.")
+    return sum(math.comb(count, size) for size in range(1, order + 1))
 
 
 def _has_number(tree: Any) -> bool:

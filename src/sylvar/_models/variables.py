@@ -31,6 +31,8 @@ def holds_classes(table: pd.DataFrame, name: str) -> bool:
     if not (column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
         return False
     text = pd.Series(_labels(column), dtype=object).dropna()
+    if text.str.fullmatch(r"0\d+").any():  # a code such as 01001
+        return True
     return bool(len(text)) and text.str.fullmatch(r"[-+<>]?\s*[.,]?\d[\d\s.,eE+%-]*").mean() < 0.5
 
 
