@@ -23,3 +23,30 @@ def write_tif(path, array, transform=TRANSFORM, crs=CRS, *, scale=None, offset=N
         if names is not None:
             file.descriptions = names
     return path
+
+
+def write_vrt(path, tiles, shape, transform=TRANSFORM, crs=CRS, *, dtype="Float32", band=""):
+    """Write a VRT of (file name, row, column, height, width) tiles. `band` is more XML for its band."""
+    sources = "".join(
+        f'<SimpleSource><SourceFilename relativeToVRT="1">{name}</SourceFilename><SourceBand>1</SourceBand>'
+        f'<SrcRect xOff="0" yOff="0" xSize="{width}" ySize="{height}"/>'
+        f'<DstRect xOff="{column}" yOff="{row}" xSize="{width}" ySize="{height}"/></SimpleSource>'
+        for name, row, column, height, width in tiles
+    )
+    path.write_text(
+        f'<VRTDataset rasterXSize="{shape[1]}" rasterYSize="{shape[0]}"><SRS>{crs}</SRS>'
+        f"<GeoTransform>{', '.join(map(str, transform.to_gdal()))}</GeoTransform>"
+        f'<VRTRasterBand dataType="{dtype}" band="1">{band}{sources}</VRTRasterBand></VRTDataset>'
+    )
+    return path
+
+
+def moved(rows, columns, transform=TRANSFORM):
+    """The transform of a raster that starts so many pixels further down and right."""
+    a, _, c, _, e, f = transform[:6]
+    return Affine(a, 0, c + columns * a, 0, e, f + rows * e)
+
+
+def whole(layer):
+    """All of a layer's pixels."""
+    return layer.read(layer.grid.window)

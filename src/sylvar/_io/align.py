@@ -62,7 +62,8 @@ def shared_pixels(grid: Grid, other: Grid) -> tuple[int, int] | None:
 def _reach(grid: Grid, other: Grid) -> tuple[bool, bool]:
     """Whether a lattice over `grid` has a point in `other`, and whether at least its bounding box does."""
     rows, columns = (np.linspace(-0.499, size - 0.501, 65) for size in grid.shape)
-    rows, columns = other.position(*np.meshgrid(*grid.centres(rows, columns)), grid.crs)
+    x, y = np.meshgrid(*grid.centres(rows, columns))
+    rows, columns = other.position(x, y, grid.crs)
     placed = np.isfinite(rows) & np.isfinite(columns)
     rows, columns = rows[placed], columns[placed]
     sides = np.array([rows > 0, rows < other.height, columns > 0, columns < other.width])

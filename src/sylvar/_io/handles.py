@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import rasterio
@@ -100,6 +100,12 @@ def _close_all(key: str) -> None:
         handle.dataset.close()
 
 
+@lru_cache(maxsize=4096)
+def _retire_older(address: str, token: str) -> None:
+    """Once for each `Source` in each process: older handles keep GDAL's copy of a URL's bytes alive."""
+    _close_all(address)
+
+
 def _stamp(path: str, name: str) -> Stamp:
     try:
         status = os.stat(path)
@@ -124,13 +130,13 @@ class Source:
         self.address, self.name, self.file = address, name, file
         self._token = uuid.uuid4().hex
         self._first_header: str | None = None
-        _close_all(address)
         weakref.finalize(self, _close_all, self._token)
 
     @contextmanager
     def borrow(self, tiles: Sequence[str] = ()) -> Iterator[Any]:
         """The open dataset. It is opened afresh if its file or one of these `tiles` has been rewritten."""
         stamps = {path: _stamp(path, self.name) for path in (self.file, *tiles) if path}
+        _retire_older(self.address, self._token)
         handle = _take(self._token)
         with _settings():
             if handle and any(handle.stamps.get(path, stamp) != stamp for path, stamp in stamps.items()):

@@ -137,7 +137,7 @@ def as_mask(mask: Any, forest: Any = None, *, need_crs: bool = True) -> Layer:
         raise InputError(f"forest is {forest!r}. List the mask's values that are forest, as in forest = [1].")
     unnamed = getattr(mask, "name", None) is None
     layer = as_layer(mask, "The mask" if unnamed else None, need_crs=need_crs, survey=False)
-    if layer.dtype == np.uint8 and codes is None:
+    if layer.dtype == np.uint8:  # It has been through here already.
         return layer
     classified = _classify(layer, codes)
     if not layer.collections():  # A look at a Dask array would compute it.

@@ -8,7 +8,7 @@ from copy import copy
 import numpy as np
 import shapely
 
-from sylvar._errors import InputError
+from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window, transformer
 from sylvar._io.coding import Decoded
 from sylvar._io.layer import DerivedLayer, Layer
@@ -86,6 +86,10 @@ def _overlapping(tiles: Sequence[Layer], windows: np.ndarray, name: str) -> bool
             f"{name} is not one set of tiles: {one} and {other} cover the same ground. "
             'Name one file, or a pattern that matches the tiles of one map, such as "tiles/*_agb.tif".'
         )
+    inner, outer = shapely.STRtree(boxes).query(boxes, "within")
+    if (nested := np.flatnonzero(inner != outer)).size:
+        one, other = tiles[inner[nested[0]]].name, tiles[outer[nested[0]]].name
+        warn(f"{one} lies wholly within {other}. Check that both are tiles of the map {name}.")
     return bool(first.size)
 
 

@@ -127,7 +127,7 @@ def forgotten_nodata(
             f"{name} does not carry over its tiles' {'nodata' if len(codes) > 1 else 'scale and offset'}. "
             "Give the folder or a pattern of the tiles instead, or build the VRT again with gdalbuildvrt."
         )
-    return tuple(codes - {None})
+    return tuple(code for code in codes if code is not None)
 
 
 def is_plain_path(address: str) -> bool:

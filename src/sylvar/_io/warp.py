@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from affine import Affine
 
-from sylvar._grid import Grid, Window
+from sylvar._grid import Grid, Window, same_crs
 from sylvar._io.layer import DerivedLayer, Layer
 from sylvar._io.placement import upright_grid
 from sylvar._kernels.resample import add_covered
@@ -15,6 +16,7 @@ from sylvar._kernels.resample import add_covered
 _PIECE = 256  # Positions are worked out for fixed squares of the target grid.
 _CHUNK = 2048  # The source is read in parts of fixed squares of its own grid.
 _TOLERANCE = 1e-3  # Interpolated positions err by less than this share of a pixel of either grid.
+_NUDGE = 1e-9  # As in `Grid.locate`, a point on an edge goes right and down.
 
 Positions = tuple[np.ndarray, np.ndarray]
 
@@ -40,6 +42,15 @@ def _hull(rows: np.ndarray, columns: np.ndarray, margin: float = 0.0) -> Window:
     return Window(*map(math.floor, ends))
 
 
+def _stretches(positions: np.ndarray, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of positions along an axis that fall in one chunk of the source, and the pixels under them."""
+    pixels = np.floor(positions + _NUDGE).astype(np.int64)
+    chunks = np.where((pixels >= 0) & (pixels < size), pixels // _CHUNK, -1)
+    for start, stop in pairwise([*np.flatnonzero(np.diff(chunks, prepend=-2)).tolist(), pixels.size]):
+        if chunks[start] >= 0:
+            yield slice(start, stop), pixels[start:stop]
+
+
 def _corners(lattice: np.ndarray) -> np.ndarray:
     return np.stack([lattice[:-1, :-1], lattice[:-1, 1:], lattice[1:, :-1], lattice[1:, 1:]])
 
@@ -56,6 +67,7 @@ class Warped(DerivedLayer):
         super().__init__(grid, source.name, source.dtype, (_PIECE, _PIECE), source.notes)
         self.source, self.nearest = source, nearest
         self._from = source.grid
+        self._parallel = same_crs(grid.crs, source.grid.crs)  # Rows then map to rows, and columns to columns.
         self._period = source.grid.turn / source.grid.dx if source.grid.is_geographic else 0.0
 
     def _position(self, rows: np.ndarray, columns: np.ndarray) -> Positions:
@@ -76,11 +88,24 @@ class Warped(DerivedLayer):
         return hull if hull.size else Window(0, 1, 0, 1)
 
     def read(self, window: Window) -> np.ndarray:
+        if self.nearest and self._parallel:
+            return self._nearest_lines(window)
         values = blank(window.shape, self.dtype)
         for part in window.split(_PIECE, _PIECE):
             top, left = part.top // _PIECE * _PIECE, part.left // _PIECE * _PIECE
             resample = self._nearest if self.nearest else self._average
             values[part.within(window)] = resample(top, left, part.shift(-top, -left))
+        return values
+
+    def _nearest_lines(self, window: Window) -> np.ndarray:
+        lines = np.arange(window.top, window.bottom), np.arange(window.left, window.right)
+        rows, columns = self._from.position(*self.grid.centres(*lines))
+        values = blank(window.shape, self.dtype)
+        for down, picked_rows in _stretches(rows, self._from.height):
+            for across, picked_columns in _stretches(columns, self._from.width):
+                hull = _hull(picked_rows, picked_columns)
+                picked = self.source.read(hull)[picked_rows - hull.top]
+                values[down, across] = picked.take(picked_columns - hull.left, axis=1)
         return values
 
     def _lattice(self, top: float, left: float) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -92,7 +117,11 @@ class Warped(DerivedLayer):
             # Every other node predicts the rest; all of them together do about four times better.
             error = np.max([abs(_spread(axis[::2, ::2], 2) - axis) for axis in (rows, columns)])
             if error < 2 * _TOLERANCE * min(size, 1):
-                return _spread(rows, step), _spread(columns, step), True
+                rows, columns = _spread(rows, step), _spread(columns, step)
+                # Nodes most of a turn round the Earth apart look evenly spaced too.
+                probe = self._position(np.array([top + 1, top]), np.array([left, left + 1]))[1]
+                if abs(probe - columns[[1, 0], [0, 1]]).max() < 4 * _TOLERANCE:
+                    return rows, columns, True
         nodes = np.arange(_PIECE + 1.0)
         return *self._position(top + nodes[:, None], left + nodes), False
 
@@ -106,8 +135,8 @@ class Warped(DerivedLayer):
         return self._pick(rows, columns)
 
     def _pick(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The source pixels at positions. As in `Grid.locate`, an edge goes right and down."""
-        rows, columns = rows + 1e-9, columns + 1e-9
+        """The source pixels at positions."""
+        rows, columns = rows + _NUDGE, columns + _NUDGE
         inside = (rows >= 0) & (rows < self._from.height) & (columns >= 0) & (columns < self._from.width)
         values = blank(rows.shape, self.dtype)
         if inside.any():
@@ -199,7 +228,7 @@ class Unrotated(Warped):
         shape = (math.ceil(np.ptp(y) / dy - 1e-6), math.ceil(np.ptp(x) / dx - 1e-6)) if dy else (1, 1)
         grid = upright_grid(shape, Affine(dx, 0, x.min(), 0, -dy, y.max()), crs, source.name)
         super().__init__(source, grid, nearest=True)
-        self._inverse = (~transform)[:6]
+        self._inverse, self._parallel = (~transform)[:6], False
         self.notes += (f"{self.name} lies on a rotated grid, and was resampled north-up by nearest pixel.",)
 
     def _position(self, rows: np.ndarray, columns: np.ndarray) -> Positions:

@@ -58,11 +58,23 @@ def add_covered(
             first, last = max(west, left), min(east, left + values.shape[1])
             if first >= last:
                 continue
+            total = area = 0.0
+            if y0 == y1 and y2 == y3 and x0 == x3 and x1 == x2 and y0 < y2 and x0 < x1:  # An upright box.
+                for row in range(max(north, top), min(south, top + values.shape[0])):
+                    height = min(y2, row + 1.0) - max(y0, row)
+                    for column in range(first, last):
+                        value = values[row - top, column - left]
+                        if not math.isnan(value):
+                            part = height * (min(x1, column + 1.0) - max(x0, column))
+                            total += part * value
+                            area += part
+                sums[0, i, j] += total
+                sums[1, i, j] += area
+                continue
             width = east - west
             if width >= steps.size:
                 steps = np.zeros(2 * width)
             x0, x1, x2, x3 = x0 - west, x1 - west, x2 - west, x3 - west
-            total = area = 0.0
             for row in range(max(north, top), min(south, top + values.shape[0])):
                 _add_edge(steps, x0, y0, x1, y1, row, width)
                 _add_edge(steps, x1, y1, x2, y2, row, width)

@@ -180,10 +180,11 @@ def _read(name: str, layer: Layer, plots: _Plots, is_code: bool, notes: list[str
     notes.append(f"{name} is the mean of the valid pixels whose centres lie in each plot's {kinds}.")
     if small := np.count_nonzero(~np.isnan(values[bare])):
         notes.append(
-            f"{small:,} plots hold no pixel centre of {name}, and take the pixel under their own centre."
+            f"{small:,} of {values.size:,} plots hold no pixel centre of {name}, "
+            "and take the pixel under their own centre."
         )
     if partial := np.count_nonzero((valid > 0) & (valid < held)):
-        notes.append(f"{partial:,} plots lie partly on nodata of {name}.")
+        notes.append(f"{partial:,} of {values.size:,} plots lie partly on nodata of {name}.")
     return values
 
 
