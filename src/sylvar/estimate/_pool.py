@@ -168,8 +168,10 @@ def pool(comparisons: Any) -> Pooled:
         parameter     = |Σ wᵢ·Lᵢ|²
         within_sites  = Σ wᵢ²·(vᵢ − |Lᵢ|²)
         between_sites = Σ wᵢ²·τ²
+        weights       = 4·(Σwᵢ³/Σwᵢ² − Σwᵢ²)·Σ wᵢ²·(vᵢ + τ²)
 
-    Intervals use t with k − 1 degrees of freedom for k sites (Knapp and Hartung 2003). Sites must not overlap.
+    The last term allows for τ², and so the weights, being estimated, as Kenward and Roger (1997) do.
+    Intervals use t with k − 1 degrees of freedom for k sites. Sites must not overlap.
 
     Parameters
     ----------
@@ -194,7 +196,8 @@ def pool(comparisons: Any) -> Pooled:
         )
     difference = np.array([site.difference for site in sites])
     variance = np.array([site.variance for site in sites])
-    traced = pd.DataFrame([site.loadings or {} for site in sites]).fillna(0.0).to_numpy(float)
+    labels = sorted({label for site in sites for label in site.loadings or ()})
+    traced = np.array([[(site.loadings or {}).get(label, 0.0) for label in labels] for site in sites])
     untraced = np.sqrt(np.nan_to_num([site.parameter if site.loadings is None else 0.0 for site in sites]))
     loadings = np.column_stack([traced, untraced])
     independent = np.maximum(variance - (loadings**2).sum(axis=1), 0)
@@ -203,10 +206,12 @@ def pool(comparisons: Any) -> Pooled:
     total = variance + between
     weight = 1 / total if total.all() else (total == 0).astype(float)
     weight /= weight.sum()
+    squares = weight @ weight
     components = {
         "parameter": float((np.linalg.norm(weight @ traced) + weight @ untraced) ** 2),
         "within_sites": float(weight**2 @ independent),
-        "between_sites": float(weight @ weight * between),
+        "between_sites": float(squares * between),
+        "weights": float(4 * max(np.sum(weight**3) / squares - squares, 0) * (weight**2 @ total)),
     }
     table = pd.DataFrame(
         {
