@@ -14,6 +14,7 @@ from sylvar._raster.outlines import Outlines
 from sylvar._raster.zoning import Zoning, polygon_spans
 
 _SIDE = 256  # A task reads one tile, or several small ones that hold about _SIDE² pixels.
+_BATCH = 50_000  # Plots whose ground scale is worked out at once, at about 500 bytes each.
 
 
 def _by_tile(layer: Layer, bounds: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
@@ -88,9 +89,11 @@ def _circles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Circles as `circle_spans` takes them, and the plot of each. One on a globe's seam comes twice."""
     rows, columns = grid.position(x, y, crs)
+    batches = (slice(start, start + _BATCH) for start in range(0, x.size, _BATCH))
     with np.errstate(invalid="ignore"):
+        metric = np.concatenate([ground_metric(grid, rows[at] - 0.5, columns[at] - 0.5) for at in batches])
         # A centre exactly on the circle is inside, whichever way rounding falls.
-        metric = ground_metric(grid, rows - 0.5, columns - 0.5) / (radii[:, None] * (1 + 1e-7)) ** 2
+        metric /= (radii[:, None] * (1 + 1e-7)) ** 2
         plots = np.flatnonzero(metric[:, 0] * metric[:, 2] > metric[:, 1] ** 2)
     circles = np.column_stack([rows, columns, metric])[plots]
     if not grid.wraps:
