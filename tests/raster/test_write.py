@@ -67,7 +67,7 @@ def assert_cloud_optimized(path):
 )
 def test_pixels_and_overviews_do_not_depend_on_the_blocks(tmp_path, monkeypatch, budget, chunks):
     monkeypatch.setattr(writing, "_BLOCK_VALUES", budget)
-    values = noise((1027, 2101))
+    values = noise((1027, 2051))
     path = sv.write_raster(placed(da.from_array(values, chunks)), tmp_path / "a.tif")
     assert_cloud_optimized(path)
     with rasterio.open(path) as file:

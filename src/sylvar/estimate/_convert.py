@@ -147,9 +147,9 @@ def _convert_table(
     source: Any, conversion: _Conversion, level: float | None, units: str | None
 ) -> pd.DataFrame:
     table, name = read_table(source), source_name(source)
-    attrs = getattr(source, "attrs", table.attrs)
-    needed = ["mean", "se", "ci_low", "ci_high"]
-    if absent := [column for column in (*needed, "df") if column not in table]:
+    attrs = getattr(source, "attrs", {})
+    needed = ["mean", "se", "df", "ci_low", "ci_high"]
+    if absent := [column for column in needed if column not in table]:
         raise InputError(
             f"{name} is no table of estimates: it lacks {', '.join(absent)}. "
             "Give an Estimate, a table from sylvar.aggregate, or a job's estimates.csv."
@@ -157,16 +157,15 @@ def _convert_table(
     totals = [column for column in ("total", "total_se", "area_ha") if column in table]
     variances = [column for column in table if str(column).startswith("var_")]
     numbers = numeric_columns(table, [*needed, *totals, *variances])
-    numbers["df"] = pd.to_numeric(table["df"], errors="coerce").astype(
-        float
-    )  # Here infinity is no fill value.
+    # The readers take infinity for fill, but a row has an interval without degrees of freedom only if it is normal.
+    numbers.loc[numbers["df"].isna() & numbers["ci_low"].notna(), "df"] = math.inf
     had = (
         table["level"].to_numpy(float) if "level" in table else np.full(len(table), attrs.get("level", 0.95))
     )
     levels = had if level is None else np.full(len(table), level)
     estimates = [
         conversion.apply(Estimate(row.mean, {"own": row.se**2}, row.df, 0, skewness=_skewness(row, old)))
-        for row, old in zip(numbers[[*needed, "df"]].itertuples(), had, strict=True)
+        for row, old in zip(numbers[needed].itertuples(), had, strict=True)
     ]
     limits = np.reshape([each.interval(new) for each, new in zip(estimates, levels, strict=True)], (-1, 2))
     result = table.assign(
