@@ -24,7 +24,7 @@ def raster(values, cell=0.5, crs=CRS, west=WEST, north=NORTH):
 
 
 def canopy(kind, side=100, cell=0.5, tallest=32, seed=0):
-    """A closed stand's heights, as the highest of 0.25 m samples in each cell, and its stems."""
+    """A dense stand's heights, as the highest of 0.25 m samples in each cell, and its stems."""
     rng, (a, b, length, exponent, roughness) = np.random.default_rng(seed), CROWNS[kind]
     count = int(3 * side**2 / (a + b * 0.7 * tallest) ** 2)
     heights = np.sort(tallest * rng.uniform(0.45, 1, count))[::-1]
@@ -90,5 +90,7 @@ def inventory(pairs=6, stems=40, seed=0, parameters=PAPER):
     return (
         detected,
         field,
-        gpd.GeoDataFrame(names, geometry=shapely.buffer(shapely.points(centres), 16.93, 32), crs=CRS),
+        gpd.GeoDataFrame(
+            names, geometry=shapely.buffer(shapely.points(centres), 16.93, quad_segs=32), crs=CRS
+        ),
     )

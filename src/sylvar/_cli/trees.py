@@ -37,7 +37,7 @@ def trees(
     min_height: Annotated[float, typer.Option(help="Lowest tree, in metres.")] = 2.0,
     crown_diameter: Annotated[
         tuple[float, float], typer.Option(metavar="A B", help="Crowns are about A + B·height metres wide.")
-    ] = (1.0, 0.25),
+    ] = (2.5, 0.2),
     method: Annotated[str, typer.Option(help="For plots.gpkg: blup, gls or ols.")] = "blup",
     residual: Annotated[str, typer.Option(help="lognormal, or the paper's first_order.")] = "lognormal",
     crowns: Annotated[bool, typer.Option(help="Also write the crowns' outlines.")] = False,
@@ -47,7 +47,7 @@ def trees(
     from sylvar._errors import InputError
     from sylvar._io.atomic import csv_text, refuse_overwriting
     from sylvar._io.points import read_points
-    from sylvar._io.raster import as_layer, open_raster
+    from sylvar._io.raster import open_layer
     from sylvar._io.zones import read_zones
     from sylvar.trees import Allometry, assimilate, detect, field_biomass
     from sylvar.trees._assimilation import METHODS
@@ -61,8 +61,8 @@ def trees(
     refuse_overwriting(filter(None, [chm, stems, plots, allometry]), [out / name for name in _OUTPUTS])
 
     # The tables come first, so that a mistake in them shows before the long pass over the raster.
-    raster = open_raster(chm, band, nodata, crs)
-    grid = as_layer(raster).grid
+    raster = open_layer(chm, band, nodata, crs, survey=False)
+    grid = raster.grid
     field = read_points(stems, crs=stem_crs, like=grid)
     outlines = None if plots is None else read_zones(plots, plot_field, like=grid)
     equations = (
@@ -114,7 +114,7 @@ def _write(result: Any, comparison: Any, method: str, out: Path) -> None:
     write_vector(plots, out / "plots.gpkg")
     write_csv(comparison, out / "methods.csv")
     fit, omission = result.gls, result.omission_model(method)
-    facts = ("n", "converged", "loglik", "sigma", "params", "delta", "decay", "nugget")
+    facts = ("n", "converged", "loglik", "sigma", "terms", "params", "cov", "delta", "decay", "nugget")
     matching = ("omission_rate", "commission_rate", "height_bias", "height_rmse")
     values = {name: getattr(fit, name) for name in facts}
     record = {

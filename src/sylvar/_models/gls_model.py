@@ -54,14 +54,19 @@ class GLSModel:
     _counts: tuple[int, int]
 
     @property
-    def params(self) -> pd.Series:
-        """β, by term."""
-        return pd.Series(self._solution.beta, self._data.names, copy=True)
+    def terms(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
+        return self._data.names
 
     @property
-    def cov(self) -> pd.DataFrame:
+    def params(self) -> np.ndarray:
+        """β, in the order of `terms`."""
+        return self._solution.beta.copy()
+
+    @property
+    def cov(self) -> np.ndarray:
         """Cov(β) = σ²(X′Λ⁻¹X)⁻¹."""
-        return pd.DataFrame(self._solution.cov, self._data.names, self._data.names, copy=True)
+        return self._solution.cov.copy()
 
     @property
     def loglik(self) -> float:
@@ -221,7 +226,7 @@ class GLSModel:
         errors = np.sqrt(self._solution.cov.diagonal())
         facts: dict[str, object] = {
             name: f"{readable(value)} ± {readable(error)}"
-            for (name, value), error in zip(self.params.items(), errors, strict=True)
+            for name, value, error in zip(self.terms, self.params, errors, strict=True)
         }
         delta: object = self.delta
         if isinstance(delta, pd.Series):

@@ -66,11 +66,13 @@ def variogram(
     bins: int,
     max_distance: float | None,
 ) -> Variogram:
-    """Bin the pairs within each group of rows, by default out to half the longest distance."""
+    """Bin the pairs within each group of rows, by default out to the longest distance, or half of it in one group."""
     if not isinstance(bins, int | np.integer) or bins < 1:
         raise InputError(f"bins is {bins!r}. Give a whole number of distance classes, such as 15.")
     if max_distance is None:
-        max_distance = max(pdist(positions[rows]).max(initial=0) for rows in groups) / 2
+        max_distance = max(pdist(positions[rows]).max(initial=0) for rows in groups) / (
+            1 if groups[1:] else 2
+        )
     if not 0 < max_distance < np.inf:
         raise InputError(f"max_distance is {max_distance}. Give a distance above zero.")
     sums = np.zeros((3, bins))

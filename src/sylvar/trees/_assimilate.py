@@ -188,8 +188,9 @@ def _predict(
     )
 
     def predict(model: GLSModel, rows: Rows) -> TreeBiomass:
-        beta, cov = model.params.to_numpy(), model.cov.to_numpy()
-        return TreeBiomass(model._kriging(), model._sites(design, rows), beta, cov, height_variance, link)
+        return TreeBiomass(
+            model._kriging(), model._sites(design, rows), model.params, model.cov, height_variance, link
+        )
 
     blup = predict(gls, Rows(np.log(design[:, 1]), tops.xy, own, grouping.tops))
     return {
@@ -204,7 +205,7 @@ def _covered(survey: Survey, chm: Any) -> np.ndarray:
     """The share of each plot that the canopy model shows, as far as can be told."""
     outlines: gpd.GeoSeries = survey.plots.geometry
     if chm is not None:
-        layer = as_layer(chm)
+        layer = as_layer(chm, survey=False)
         outlines = outlines if outlines.crs is None else outlines.to_crs(layer.grid.crs)
         return covered_shares(
             layer, np.asarray(outlines.array), survey.tops.table.attrs.get("height_unit", "m")
@@ -246,12 +247,13 @@ def _remarks(matching: Matching, gls: GLSModel, trees: TreeBiomass, plots: Plots
             f"Detected heights differ from the field's by {errors.mean():+.2f} m on average, which shifts biomass by "
             f"about {math.expm1(slope * errors.mean()):+.1%}. No variance component holds this bias."
         )
-    if taller := np.count_nonzero(trees.sites.design[:, 1] > gls._data.X[:, 1].max()):
+    if (taller := trees.sites.design[:, 1] > gls._data.X[:, 1].max()).any():
         remarks.append(
-            f"{taller:,} detected trees are taller than any stem, so their biomass is extrapolated."
+            f"The allometry is extrapolated above the tallest stem for {taller.sum():,} of {len(taller):,} trees, "
+            f"which hold {trees.biomass[taller].sum() / trees.biomass.sum():.0%} of the predicted biomass."
         )
     if unmeasured := sum(not len(rows) for rows in survey.stems_in):
         remarks.append(
-            f"{unmeasured:,} plots hold no stem. They are taken as not measured, and are predicted."
+            f"Plots without stems are taken as not measured, and are predicted: {unmeasured:,} in all."
         )
     return remarks

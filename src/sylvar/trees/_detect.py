@@ -1,6 +1,7 @@
 """`detect`: the trees of a canopy height model, block by block."""
 
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -15,8 +16,9 @@ from rasterio.features import shapes
 
 from sylvar import _limits
 from sylvar._errors import InputError, warn
-from sylvar._grid import Grid, Window
+from sylvar._grid import Grid, Window, parse_crs
 from sylvar._io.layer import Layer
+from sylvar._io.point_array import point_array
 from sylvar._io.raster import as_layer
 from sylvar._raster.blocks import Block, Summary, choose_shape, reduce_blocks
 from sylvar.trees._canopy import HEIGHT_UNITS, HIGHEST, LOWEST, cell_sides, read_heights
@@ -24,13 +26,15 @@ from sylvar.trees._segment import Crowns, Segmenter
 
 _MEASURES = ("height", "crown_area", "crown_diameter", "crown_cross_diameter", "edge")
 _COARSE_CELL, _COARSEST_CELL = 2.5, 5.0
+# rasterio swaps the process's warning filters as it traces, which two threads at once would garble.
+_TRACING = threading.Lock()
 
 
 def detect(
     chm: Any,
     *,
     min_height: float = 2.0,
-    crown_diameter: tuple[float, float] = (1.0, 0.25),
+    crown_diameter: tuple[float, float] = (2.5, 0.2),
     max_crown_radius: float = 20.0,
     crowns: bool = False,
     height_unit: str = "m",
@@ -69,7 +73,8 @@ def detect(
     """
     if height_unit not in HEIGHT_UNITS:
         raise InputError(f"height_unit is {height_unit!r}. Use one of {', '.join(HEIGHT_UNITS)}.")
-    layer = as_layer(chm)
+    # The survey would warn of many zeros, which here are bare ground.
+    layer = as_layer(chm, survey=False)
     grid = layer.grid
     segmenter = _segmenter(layer, min_height, crown_diameter, max_crown_radius)
     halo = segmenter.halo()
@@ -106,7 +111,7 @@ def _segmenter(layer: Layer, min_height: Any, crown_diameter: Any, max_crown_rad
     if not (0 <= intercept <= 50 and 0 <= slope <= 2 and intercept + slope > 0):
         raise InputError(
             f"crown_diameter is {crown_diameter!r}. Give (a, b) for a diameter of a + b·height metres, "
-            "such as (1, 0.25), with a from 0 to 50 and b from 0 to 2."
+            "such as (2.5, 0.2), with a from 0 to 50 and b from 0 to 2."
         )
     dy, dx = cell_sides(layer.grid, layer.name)
     if max(dy, dx) > _COARSEST_CELL:
@@ -145,10 +150,13 @@ class _Step:
 
 
 def _outlines(found: Crowns, outer: Window) -> Summary:
-    """The crowns as WKB in whole-cell coordinates, which no block's origin can round differently."""
+    """The crowns as WKB in columns and rows, which no block's origin can round differently."""
     parts = defaultdict(list)
     inside = np.append(found.is_tree, False)[found.labels]
-    for shape, label in shapes(found.labels, inside, transform=Affine.translation(outer.left, outer.top)):
+    origin = Affine.translation(outer.left - 0.5, outer.top - 0.5)
+    with _TRACING:
+        traced = list(shapes(found.labels, inside, transform=origin))
+    for shape, label in traced:
         shell, *holes = shape["coordinates"]
         parts[int(label)].append(
             shapely.polygons(shell, [shapely.linearrings(hole) for hole in holes] or None)
@@ -166,12 +174,12 @@ def _table(found: Summary, grid: Grid) -> gpd.GeoDataFrame:
     columns: dict[str, Any] = {"tree_id": np.arange(1, len(order) + 1), "x": x, "y": y}
     columns |= {name: found.pop(name)[order] for name in _MEASURES}
     columns["height"] = columns["height"].astype(float)
-    trees = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y, crs=grid.crs), copy=False)
+    trees = gpd.GeoDataFrame(columns, geometry=point_array(x, y, parse_crs(grid.crs)), copy=False)
     if "wkb" in found:
         ends = np.cumsum(found["wkb_size"])
         pieces = zip((ends - found["wkb_size"])[order], ends[order], strict=True)
         in_cells = shapely.from_wkb(np.array([found["wkb"][a:b].tobytes() for a, b in pieces], dtype=object))
-        placed = shapely.transform(in_cells, lambda at: at * [grid.dx, -grid.dy] + [grid.west, grid.north])
+        placed = shapely.transform(in_cells, lambda at: np.column_stack(grid.centres(at[:, 1], at[:, 0])))
         trees["crown"] = gpd.GeoSeries(placed, crs=grid.crs)
     return trees
 

@@ -25,7 +25,7 @@ _UNMATCHED_COST = 10_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Matching:
-    """What `match` returns. Rates count only what lies inside the outlines."""
+    """What `match` returns. Rates count only what lies inside the outlines that hold a stem."""
 
     notes: tuple[str, ...]
     _survey: Survey
@@ -111,7 +111,8 @@ class Matching:
         return ax
 
     def _tops_inside(self) -> np.ndarray:
-        return np.unique(np.concatenate(self._survey.tops_in))
+        plots = zip(self._survey.tops_in, self._survey.stems_in, strict=True)
+        return np.unique(np.concatenate([tops for tops, stems in plots if len(stems)]))
 
     def _stems_inside(self) -> np.ndarray:
         inside = np.unique(np.concatenate(self._survey.stems_in))
@@ -193,6 +194,11 @@ def match_survey(survey: Survey, max_distance: float | None) -> Matching:
             )
     if not (partner >= 0).any():
         cautions.append("No top matches a stem. Check that both share their CRS, and give heights in metres.")
+    elif (rate := Matching((), survey, partner).commission_rate) > 0.5:
+        cautions.append(
+            f"{rate:.0%} of the tops inside the outlines have no stem. Check the stems' positions and heights, and "
+            "that all stems there were mapped."
+        )
     if outside := len(stems.height) - len(np.unique(np.concatenate(survey.stems_in))):
         notes.append(
             f"{outside:,} stems lie outside the outlines. They may take a top, but are never omissions."

@@ -13,6 +13,7 @@ from sylvar._errors import InputError
 from sylvar._grid import Grid, ground_positions, parse_crs
 from sylvar._io.columns import column_values, has_column, listed, source_of
 from sylvar._io.placing import add_note, drop_rows
+from sylvar._io.point_array import centres
 from sylvar._io.points import read_points
 from sylvar._io.zones import read_zones
 from sylvar.trees._canopy import HIGHEST, TRUE_SCALE
@@ -66,9 +67,8 @@ def read_survey(
     nothing = isinstance(detected, gpd.GeoDataFrame) and detected.empty
     if nothing and "grid" not in detected.attrs:
         raise InputError("The table of detected trees is empty. Check the canopy height model.")
-    tops = detected.copy() if nothing else read_points(detected)
-    if tops.attrs.get("source", "The table") == "The table":
-        tops.attrs["source"] = "The table of detected trees"
+    detected, field = _named(detected, "The table of detected trees"), _named(field, "The stem table")
+    tops = detected if nothing else read_points(detected)
     grid = Grid(**tops.attrs["grid"]) if "grid" in tops.attrs else None
     if grid is not None and tops.crs != parse_crs(grid.crs):
         grid = None
@@ -98,11 +98,17 @@ def read_survey(
     return Survey(top_points, stem_points, zones, outlines, top_points.within(outlines), stems_in, grid)
 
 
+def _named(source: Any, name: str) -> Any:
+    """A table in memory gets a name for messages, since there are several."""
+    if isinstance(source, pd.DataFrame) and source_of(source) == "The table":
+        source = source.copy(deep=False)
+        source.attrs = {**source.attrs, "source": name}
+    return source
+
+
 def coordinates(table: gpd.GeoDataFrame) -> np.ndarray:
-    shapes = np.asarray(table.geometry.array)
-    if (shapely.get_type_id(shapes) != shapely.GeometryType.POINT).any():
-        shapes = shapely.centroid(shapes)
-    return shapely.get_coordinates(shapes)
+    """x and y of each row in the table's CRS; a crown's outline stands at its centroid."""
+    return np.column_stack(centres(table.geometry.array, source_of(table))[:2])
 
 
 def _extent(table: gpd.GeoDataFrame) -> Grid | None:
