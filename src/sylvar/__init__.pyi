@@ -45,3 +45,4 @@ from ._raster.maps import with_standard_error as with_standard_error
 from ._raster.write import write_raster as write_raster
 from .estimate._pool import pool as pool
 from .estimate._convert import convert as convert
+from ._report.plot import plot as plot
