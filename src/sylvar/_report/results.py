@@ -1,5 +1,6 @@
 """All that one run found, in the form from which its files and its report are made."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,9 @@ class Results:
     estimates, comparison
         The tables of ``estimates.csv`` and ``comparison.csv``.
     units, level
-        Of the means in those tables, and of their intervals. Maps, models and plots stay in `map_units`.
+        Of the estimates and their intervals. The comparison, maps, models and plots stay in `map_units`.
+    model_checks
+        With probability plots, a row a zone: `zone`, `n`, `mean_residual`, `se`, `ci_low`, `ci_high`, `flagged`.
     map_coverage
         For the whole domain: `left_out_ha`, `outside_range_share` and `negative_share`.
     model, shot_model
@@ -33,7 +36,7 @@ class Results:
     plots
         With a column for each variable of the models. `response` names the one that was measured.
     biomass, mask, zones
-        The lazy map; the lazy mask, whose `forest` values count; polygons with a `zone` column, or a raster.
+        The lazy map; the lazy mask, 1 on forest; polygons with a `zone` column, or a raster.
     rasters
         "prediction", "map" or "segments" → where that file can be read while the report is made.
     notes, warnings
@@ -55,6 +58,7 @@ class Results:
 
     estimates: "pd.DataFrame | None" = None
     comparison: "pd.DataFrame | None" = None
+    model_checks: "pd.DataFrame | None" = None
     units: str = "Mg/ha"
     map_units: str = "Mg/ha"
     level: float = 0.95
@@ -66,7 +70,6 @@ class Results:
     response: str | None = None
     biomass: "xr.Dataset | None" = None
     mask: "xr.DataArray | None" = None
-    forest: list[float] | None = None
     zones: "gpd.GeoDataFrame | xr.DataArray | None" = None
     design: Any = None
     rasters: dict[str, Path] = field(default_factory=dict)
@@ -75,3 +78,8 @@ class Results:
     warnings: list[str] = field(default_factory=list)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
     truth: "pd.DataFrame | None" = None
+
+    def count_dropped(self, name: str, counts: Mapping[str, int]) -> None:
+        """Record what was dropped from an input, if anything."""
+        if counts:
+            self.dropped[name] = {reason: int(count) for reason, count in counts.items()}

@@ -1,0 +1,88 @@
+"""Standard error: messages, warnings and progress."""
+
+import contextlib
+import io
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+
+from sylvar._errors import SylvarWarning
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_LOG_EVERY_SECONDS = 30
+
+
+def printable(text: str) -> str:
+    """Text without the control characters by which a name could move the cursor or recolour the screen."""
+    return _CONTROL.sub(" ", text)
+
+
+def say(message: str) -> None:
+    """Print to standard error."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def tolerate_any_encoding() -> None:
+    """A zone's name must not end a run where the terminal or pipe cannot spell it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@contextlib.contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Show each warning once, as a sentence without a source line."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SylvarWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[None]:
+    """Draw a bar for each raster pass. In a log, long passes get a line now and then instead."""
+    from rich import progress
+    from rich.console import Console
+
+    from sylvar._raster.progress import reporting_to
+
+    console = Console(stderr=True)
+    if not console.is_interactive:
+        with reporting_to(_logged):
+            yield
+        return
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    bars = progress.Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=4)
+
+    def start(label: str, total: int) -> Callable[[], None]:
+        task = bars.add_task(label, total=total)
+        return lambda: bars.advance(task)
+
+    with bars, reporting_to(start):
+        yield
+
+
+def _logged(label: str, total: int) -> Callable[[], None]:
+    done, due = 0, time.monotonic() + _LOG_EVERY_SECONDS
+
+    def advance() -> None:
+        nonlocal done, due
+        done += 1
+        if time.monotonic() > due:
+            due = time.monotonic() + _LOG_EVERY_SECONDS
+            say(f"{label}: {done:,} of {total:,} blocks")
+
+    return advance

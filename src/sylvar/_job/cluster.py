@@ -1,0 +1,87 @@
+"""Where a job's blocks run: on threads, on local worker processes, or on a scheduler's workers."""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from sylvar import __version__
+from sylvar._errors import InputError, warn
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def computing(workers: int | None, scheduler: str | None, threads: int | None) -> Iterator[None]:
+    """Make the chosen Dask scheduler the active one. `threads` counts in each process."""
+    if scheduler is not None and (workers or threads):
+        raise InputError("--scheduler uses the workers that it has. Leave out --workers and --threads.")
+    if scheduler is None and workers is None:
+        # Leaving waits for running blocks, so that none writes into a folder that is being tidied.
+        with (
+            ThreadPoolExecutor(threads or CPU_COUNT) as pool,
+            dask.config.set(scheduler="threads", pool=pool),
+        ):
+            yield
+        return
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        with _local(workers, threads) if workers else _remote(str(scheduler)):
+            yield
+    except KilledWorker as error:
+        raise InputError(
+            "Workers died repeatedly on one block, most likely for lack of memory. Give each more memory or "
+            "fewer threads; the same command then resumes."
+        ) from error
+    except CommClosedError as error:
+        raise InputError("The scheduler was lost. Start it again; the same command then resumes.") from error
+
+
+@contextmanager
+def _local(workers: int, threads: int | None) -> Iterator[None]:
+    from distributed import Client, LocalCluster
+
+    options: dict[str, Any] = {
+        "n_workers": workers,
+        "threads_per_worker": threads or max(CPU_COUNT // workers, 1),
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        # Errors in blocks come back to the client, which words them once.
+        "silence_logs": logging.CRITICAL,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster):
+        yield
+
+
+@contextmanager
+def _remote(address: str) -> Iterator[None]:
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints, "
+            "such as tcp://host:8786."
+        ) from error
+    with client:
+        versions = client.run(_installed_version, on_error="return")
+        if others := [worker for worker, version in versions.items() if version != __version__]:
+            raise InputError(
+                f"The worker {others[0]} lacks sylvar {__version__}. Install it on every worker."
+            )
+        if not versions:
+            warn(f"The scheduler at {address} has no workers yet. The run waits for them.")
+        yield
+
+
+def _installed_version() -> str:
+    return __version__
