@@ -3,10 +3,7 @@
 A gap of g ≥ L pixels from a forbids a segment to start in [a, a + g − L]. Only those intervals are
 looked at, modulo L. Nearly every length is refuted by a quick, one-sided test on the longest few gaps,
 and the rest are settled exactly.
-
-Both tests take strides. If length L + d is viable with n segments, these start within (n − 1)·d of those
-of L, so L is viable once every gap is cut short by n·d. Where it is not, all of L … L + d are refuted at
-once. `reach` is L + n·d: the room that a gap needs, after a segment's start, to forbid that start.
+Neither test goes one length at a time where it can show that the next ones fail too.
 """
 
 import numpy as np
@@ -30,33 +27,43 @@ def smallest_segments(starts: np.ndarray, lengths: np.ndarray, n_pixels: int, le
     bounds = np.cumsum([0, *(tier[0].size for tier in tiers)])
     shortest = np.array([tier[1].min(initial=n_pixels) for tier in tiers])
     tier_starts, tier_lengths = map(np.concatenate, zip(*tiers, strict=True))
-    length, stride = least, 0
+    length = least
     while True:
         length, tier = _next_unrefuted(tier_starts, tier_lengths, bounds, shortest, n_pixels, length)
-        count = n_pixels // length
-        stride = min(stride, n_pixels // count - length)
-        start = _first_start(*tiers[tier], n_pixels, length, length + count * stride)
-        if start is None:
-            length, stride = length + stride + 1, 2 * stride + (count < length)
-        elif stride:
-            stride //= 4
-        else:
+        firsts, ends = _forbidden(*tiers[tier], n_pixels, length)
+        if (start := _first_start(firsts, ends, n_pixels // length, length)) is not None:
             return length, start
+        length = min(length + _steady(firsts, ends, length), n_pixels // (n_pixels // length)) + 1
 
 
-def _first_start(
-    starts: np.ndarray, lengths: np.ndarray, n_pixels: int, length: int, reach: int
-) -> int | None:
+def _forbidden(
+    starts: np.ndarray, lengths: np.ndarray, n_pixels: int, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The intervals [first, end) in which no segment may start, over two turns of the loop, in order."""
+    starts, lengths = starts[lengths >= length], lengths[lengths >= length]
+    # The last gap may wrap round into the first turn.
+    firsts = np.concatenate([starts[-1:] - n_pixels, starts, starts + n_pixels])
+    return firsts, firsts + np.concatenate([lengths[-1:], lengths, lengths]) - length + 1
+
+
+def _steady(firsts: np.ndarray, ends: np.ndarray, length: int) -> int:
+    """By how much L can grow before two edges meet modulo L. Until then, a refuted length stays refuted."""
+    rows, columns = np.divmod(np.concatenate([firsts, ends]), length)
+    rows[firsts.size :] += 1  # An end also retreats by one pixel for each that L gains.
+    columns, speeds = np.append(columns, [0, length]), np.append(-rows, [0, 1])
+    order = np.argsort(columns)
+    apart, closing = np.diff(columns[order]), -np.diff(speeds[order])
+    if closing[apart == 0].any():
+        return 0
+    return int(((apart[closing > 0] - 1) // closing[closing > 0]).min(initial=length))
+
+
+def _first_start(firsts: np.ndarray, ends: np.ndarray, count: int, length: int) -> int | None:
     """The smallest viable start for a length, if there is one.
 
     Fold two turns of the loop into rows of L. A start in row q and column r uses rows q … q + n − 1 of
     that column. So q follows the column's last forbidden row below n, and must end before its next one.
     """
-    count = n_pixels // length
-    starts, lengths = starts[lengths >= reach], lengths[lengths >= reach]
-    # The last gap may wrap round into the first turn.
-    firsts = np.concatenate([starts[-1:] - n_pixels, starts, starts + n_pixels])
-    ends = firsts + np.concatenate([lengths[-1:], lengths, lengths]) - reach + 1
     firsts, ends = np.maximum(firsts, 0), np.minimum(ends, 2 * count * length)
     # No interval is as long as two rows, so each has at most three pieces.
     rows = firsts[:, None] // length + np.arange(3)
@@ -95,7 +102,9 @@ def _next_unrefuted(
 ) -> tuple[int, int]:
     """The first length from `length` up that the quick test passes, and a tier with all its gaps.
 
-    `bounds` cuts the gaps into growing tiers of the longest, each in loop order.
+    `bounds` cuts the gaps into growing tiers of the longest, each in loop order. If length L + d is
+    viable with n segments, these start within (n − 1)·d of those of L, so L is viable once every gap is
+    cut short by n·d. Where it is not, all of L … L + d are refuted at once.
     """
     marks = np.empty((2, min(_RESOLUTION * starts.size + 2, 2**22)), np.int32)
     stride, tier, tests = 0, 0, 0

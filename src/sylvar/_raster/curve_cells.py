@@ -12,7 +12,8 @@ from sylvar._io.layer import Layer
 from sylvar._kernels.curves import CURVES, Curve, cell_tables, count_cells, order_points
 from sylvar._raster.blocks import Block, Summary, choose_shape, reduce_blocks
 
-_BLOCK_SIDE = 2048
+# Counting holds one byte a pixel and ranking eight, so the first pass can take larger blocks.
+_COUNTING_SIDE, _RANKING_SIDE = 4096, 2048
 
 
 @dataclass(frozen=True)
@@ -69,20 +70,21 @@ class CurveCells:
         offsets[order] = np.cumsum(counts.ravel()[order]) - counts.ravel()[order]
         return offsets.reshape(counts.shape)
 
-    def block_shape(self, mask: Layer, block_size: int | None) -> tuple[int, int]:
+    def block_shape(self, mask: Layer, block_size: int | None, side: int = _RANKING_SIDE) -> tuple[int, int]:
         """Whole tiles of the file. Strips are gathered to whole cells, so that each is decoded once."""
-        rows, columns = choose_shape(mask.grid, mask.tile, _BLOCK_SIDE, block_size)
+        rows, columns = choose_shape(mask.grid, mask.tile, side, block_size)
         if block_size is None and mask.tile[0] < self.side and columns >= mask.grid.width:
             rows = -(-rows // self.side) * self.side
         return rows, columns
 
-    def count(self, window: Window, layers: Mapping[str, Layer], asked: Any = None) -> Summary:
-        """The block step of the first pass. `asked` is `bounds` and `pixels` of `count_cells`."""
-        cells = self.touched(window)
-        bounds, pixels = asked or (np.zeros(cells.size + 1, np.int64), np.zeros(0, np.uint16))
+    def count(self, window: Window, layers: Mapping[str, Layer], cargo: Any) -> Summary:
+        """The block step of the first pass. `cargo` is `orientations`, `bounds` and `steps` of `count_cells`."""
+        cells, (orientations, *asked) = self.touched(window), cargo
         corner = cells.top * self.side - window.top, cells.left * self.side - window.left
-        mask = read_whole(layers["mask"], window)
-        found = count_cells(mask, *corner, self.side, self.orientations(cells), self.paths, bounds, pixels)
+        leaf_levels = min(self.levels, self.curve.leaf_levels)
+        sides = self.side, self.curve.base**leaf_levels
+        paths = self.paths, cell_tables(self.curve, self.levels - leaf_levels)[1]
+        found = count_cells(read_whole(layers["mask"], window), *corner, *sides, orientations, *paths, *asked)
         index = np.arange(cells.top, cells.bottom)[:, None] * self.window.right + np.arange(*cells[2:])
         return {"cells": index.ravel(), **dict(zip(("counts", "earlier", "forest"), found, strict=True))}
 
@@ -120,17 +122,17 @@ def rank_points(
     places = np.empty(cells.window.shape, np.int64)
     places.ravel()[along] = np.arange(along.size)
     steps = cell_tables(cells.curve, cells.levels)[0]
-    order, firsts, pixels, bounds = order_points(
-        rows, columns, cells.side, places, cells.orientations(cells.window), steps
-    )
+    orientations = cells.orientations(cells.window)
+    order, firsts, pixels, bounds = order_points(rows, columns, cells.side, places, orientations, steps)
 
     blocks, asked = [], []
-    for window in mask.grid.window.split(*cells.block_shape(mask, block_size)):
-        touched = places[cells.touched(window).slices].ravel()
+    for window in mask.grid.window.split(*cells.block_shape(mask, block_size, _COUNTING_SIDE)):
+        part = cells.touched(window).slices
+        touched = places[part].ravel()
         sizes = bounds[touched + 1] - bounds[touched]
         own_bounds = np.append(0, np.cumsum(sizes))
         asked.append(np.arange(own_bounds[-1]) + np.repeat(bounds[touched] - own_bounds[:-1], sizes))
-        blocks.append(Block(window, cargo=(own_bounds, pixels[asked[-1]])))
+        blocks.append(Block(window, cargo=(orientations[part].copy(), own_bounds, pixels[asked[-1]])))
     summary, remarks = reduce_blocks(cells.count, blocks, {"mask": mask}, label="ranking the forest")
 
     counts = cells.counts(summary)

@@ -9,8 +9,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import clone
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from sylvar._grid import Window, same_crs
@@ -107,6 +105,12 @@ def _ranks(cells: CurveCells, window: Window, layers: Mapping[str, Layer], _: No
     return rank_block(cells, window, layers)[0]
 
 
+def _counts(cells: CurveCells, window: Window, layers: Mapping[str, Layer], _: None) -> Summary:
+    touched = cells.touched(window)
+    no_points = np.zeros(touched.size + 1, np.int64), np.zeros(0, np.uint16)
+    return cells.count(window, layers, (np.zeros(touched.shape, np.int64), *no_points))
+
+
 def _offsets(cells: CurveCells, summaries: list[Summary]) -> np.ndarray:
     return cells.offsets(cells.counts(concatenate(summaries)))
 
@@ -117,11 +121,20 @@ def _lazy_offsets(mask: Layer, cells: CurveCells, shape: tuple[int, int]) -> da.
     graph: dict[Any, Any] = {}
     for window in mask.grid.window.split(*shape):
         key = (f"count-{name}", window.top, window.left)
-        graph[key] = Task(key, call_step, cells.count, window, ("mask",), None, mask.bind(window))
-    graph[name, 0, 0] = Task((name, 0, 0), _offsets, cells, List(*map(TaskRef, graph)))
-    whole = HighLevelGraph.from_collections(name, graph, mask.collections())
-    offsets = da.Array(
-        whole, name, cells.window.shape, np.int64, np.empty((0, 0), np.int64), cells.window.shape
+        graph[key] = Task(key, call_step, partial(_counts, cells), window, ("mask",), None, mask.bind(window))
+    last = (name, 0, 0)
+    graph[last] = Task(last, _offsets, cells, List(*map(TaskRef, graph)))
+    for array in mask.collections():
+        graph |= dict(array.dask)
+    # Chunks of a Dask mask that both passes shared would all stay in memory between them, so rename these.
+    if mask.collections() and all(hasattr(task, "substitute") for task in graph.values()):
+        names = {key: (f"mask-{name}", number) for number, key in enumerate(graph)} | {last: last}
+        graph = {
+            names[key]: task.substitute(
+                {needed: names[needed] for needed in task.dependencies}, key=names[key]
+            )
+            for key, task in graph.items()
+        }
+    return da.Array(
+        graph, name, tuple((size,) for size in cells.window.shape), meta=np.empty((0, 0), np.int64)
     )
-    # Chunks of a Dask mask that both passes shared would all stay in memory between them.
-    return clone(offsets) if mask.collections() else offsets

@@ -56,7 +56,7 @@ def match_shots(
     source, crs = source_of(points.table), parse_crs(points.crs)
     classes = [name for name in names if holds_classes(points.table, name)]
     columns = pd.DataFrame(read_variables(points.table, names, classes), pd.RangeIndex(len(points.x)))
-    centres = ground_positions(*transformed(at.x, at.y, at.crs, crs, source_of(table)), crs)
+    centres = ground_positions(*transformed(at.x, at.y, at.crs, crs), crs)
     complete = np.flatnonzero(columns.notna().all(axis=1))
     pairs = _pairs(centres, points.x[complete], points.y[complete], crs, float(match_distance))
     if pairs.empty:

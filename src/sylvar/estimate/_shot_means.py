@@ -123,7 +123,8 @@ def domain_notes(row: Any, group: str) -> Iterator[str]:
     elif row.groups == 1:
         yield f"All {row.n:,} shots here lie in one {group}, and a variance needs two."
     if row.n and not np.isnan(row.outside):
-        yield f"{row.outside:,.0f} of {row.n:,} shots ({row.outside / row.n:.1%}) lie outside the plots' predictor range."
+        share = row.outside / row.n
+        yield f"{row.outside:,.0f} of {row.n:,} shots ({share:.1%}) lie outside the plots' predictor range."
 
 
 def as_estimate(row: Any, estimator: str, notes: Sequence[str]) -> Estimate:

@@ -171,7 +171,7 @@ def _grid_cells(table: gpd.GeoDataFrame, size: float, crs: Any) -> tuple[gpd.Geo
             f"grid_crs is {describe_crs(crs)}, in degrees. Give a projected CRS, such as {_EQUAL_AREA}."
         )
     side = size / crs.axis_info[0].unit_conversion_factor
-    x, y = transformed(points.x, points.y, table.crs, crs, source)
+    x, y = transformed(points.x, points.y, table.crs, crs)
     if not (np.abs([x, y]) < side * 2**30).all():
         raise InputError(f"{source} has shots that {describe_crs(crs)} cannot show. Give another grid_crs.")
     # As with pixels, a shot on an edge goes to the cell right of or below it.
