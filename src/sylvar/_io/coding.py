@@ -69,6 +69,12 @@ class Coding:
     def is_scaled(self) -> bool:
         return self.scale != 1 or self.offset != 0
 
+    def changes_nothing(self, values: np.ndarray) -> bool:
+        """Whether stored numbers are their own values, which is far quicker to see than they are to copy."""
+        if self.is_scaled or self.valid or self.codes.size or values.dtype != self.dtype:
+            return False
+        return not ((values <= self._bounds[0]).any() or (values >= self._bounds[1]).any())
+
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Decode a contiguous 2-D array of `dtype` in place."""
         if self.valid:
@@ -102,4 +108,6 @@ class Decoded(DerivedLayer):
         stored = self.source.read(window)
         if stored.dtype.kind == "i" and self.coding.stored.kind == "u":
             stored = stored.astype(self.coding.stored)
+        if not self.in_place and self.coding.changes_nothing(stored):
+            return stored
         return self.coding.apply(stored if self.in_place else np.array(stored, self.dtype, order="C"))

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -87,12 +88,24 @@ def lazy_array(
     return da.Array(HighLevelGraph.from_collections(name, graph, inputs), name, chunks, meta=meta)
 
 
+@lru_cache(maxsize=16)
+def _grid_mapping(crs: str) -> dict[Any, Any]:
+    """A CRS as CF attributes, which take rioxarray longer than a small raster takes to aggregate."""
+    return xr.DataArray(0).rio.write_crs(crs).coords["spatial_ref"].attrs
+
+
+def grid_coordinates(grid: Grid) -> dict[str, Any]:
+    """The coordinates that place an xarray object on a grid, as rioxarray writes them."""
+    x, y = grid.centres(np.arange(grid.height), np.arange(grid.width))
+    mapping = _grid_mapping(grid.crs) | {"GeoTransform": " ".join(map(str, grid.transform.to_gdal()))}
+    return {"y": y, "x": x, "spatial_ref": xr.Variable((), 0, mapping)}
+
+
 def on_grid(array: Any, grid: Grid, name: str | None = None, lead: str = "component") -> xr.DataArray:
     """An array as a georeferenced DataArray with dimensions (y, x), or (`lead`, y, x)."""
-    x, y = grid.centres(np.arange(grid.height), np.arange(grid.width))
-    raster = xr.DataArray(array, dims=(lead, "y", "x")[-array.ndim :], coords={"y": y, "x": x})
-    raster.name = name
-    return raster.rio.write_crs(grid.crs, inplace=True).rio.write_transform(grid.transform, inplace=True)
+    raster = xr.DataArray(array, grid_coordinates(grid), (lead, "y", "x")[-array.ndim :])
+    raster.name, raster.encoding = name, {"grid_mapping": "spatial_ref"}
+    return raster
 
 
 def _read(window: Window, layers: Mapping[str, Layer], _: None) -> np.ndarray:

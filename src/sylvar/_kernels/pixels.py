@@ -1,4 +1,9 @@
-"""Each pixel's loadings and standard error, from its gradient."""
+"""Each pixel's loadings and standard error, from its gradient.
+
+Loading k is offsets[k] + Σⱼ root[j, k]·columns[j]. `columns` is a tuple of arrays, or the rows of one.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -9,25 +14,25 @@ _BATCH = 512
 
 
 @summing_kernel
-def _load(gradient: np.ndarray, root: np.ndarray, component: int, start: int, out: np.ndarray) -> None:
+def _load(columns: Any, factors: np.ndarray, offset: float, start: int, out: np.ndarray) -> None:
     for i in range(out.size):
-        out[i] = 0.0
-    for j in range(root.shape[0]):
-        factor, column = root[j, component], gradient[j, start : start + out.size]
-        if factor != 0.0:
+        out[i] = offset
+    for j in range(factors.size):
+        if factors[j] != 0.0:
+            factor, column = factors[j], columns[j][start:]
             for i in range(out.size):
                 out[i] += factor * column[i]
 
 
 @summing_kernel
-def pixel_loadings(prediction: np.ndarray, gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """root′·gradient, and NaN where the prediction is."""
-    out = np.empty((root.shape[1], prediction.size))
+def pixel_loadings(prediction: np.ndarray, columns: Any, root: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The loadings, and NaN where the prediction is."""
+    out = np.empty((offsets.size, prediction.size))
     for start in range(0, prediction.size, _BATCH):
         values = prediction[start : start + _BATCH]
-        for component in range(root.shape[1]):
-            loading = out[component, start : start + _BATCH]
-            _load(gradient, root, component, start, loading)
+        for k in range(offsets.size):
+            loading = out[k, start : start + _BATCH]
+            _load(columns, root[:, k], offsets[k], start, loading)
             for i in range(values.size):
                 loading[i] += 0.0 * values[i]
     return out
@@ -35,17 +40,26 @@ def pixel_loadings(prediction: np.ndarray, gradient: np.ndarray, root: np.ndarra
 
 @summing_kernel
 def pixel_standard_error(
-    prediction: np.ndarray, gradient: np.ndarray, root: np.ndarray, sd: np.ndarray, out: np.ndarray
+    prediction: np.ndarray,
+    columns: Any,
+    root: np.ndarray,
+    offsets: np.ndarray,
+    sd: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """√(|root′·gradient|² + sd²), and NaN where the prediction is. `sd` may hold one value for all."""
+    """√(Σ loading² + sd²), and NaN where the prediction is. `sd` may hold one value for all."""
     scratch, variance = np.empty(_BATCH), np.empty(_BATCH)
     for start in range(0, prediction.size, _BATCH):
         values, result = prediction[start : start + _BATCH], out[start : start + _BATCH]
-        own, loading = sd[start : start + _BATCH], scratch[: values.size]
-        for i in range(values.size):
-            variance[i] = 0.0 * values[i] + (sd[0] if sd.size == 1 else own[i]) ** 2
-        for component in range(root.shape[1]):
-            _load(gradient, root, component, start, loading)
+        own, loading, common = sd[start : start + _BATCH], scratch[: values.size], sd[0] ** 2
+        if sd.size == 1:
+            for i in range(values.size):
+                variance[i] = 0.0 * values[i] + common
+        else:
+            for i in range(values.size):
+                variance[i] = 0.0 * values[i] + own[i] * own[i]
+        for k in range(offsets.size):
+            _load(columns, root[:, k], offsets[k], start, loading)
             for i in range(values.size):
                 variance[i] += loading[i] * loading[i]
         for i in range(values.size):

@@ -143,6 +143,8 @@ def _compute(graph: HighLevelGraph, last: str, leaves: list[Any], advance: Calla
         counter = Callback(posttask=lambda key, *_: advance() if key in watched else None)
         # BLAS threads inside Dask's would only fight them for the cores.
         with counter, _thread_pools().limit(limits=1, user_api="blas"):
+            if dask.config.get("scheduler", None) is None and len(graph) <= 3:
+                return dask.get(dict(graph), last)  # One small block is done before a thread has started.
             return Delayed(last, graph).compute()
     from distributed import as_completed
 

@@ -3,18 +3,22 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import partial
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from sylvar._errors import InputError
-from sylvar._grid import Window
+from sylvar._grid import Grid, Window, same_crs
 from sylvar._io.align import align
+from sylvar._io.coordinates import own_crs
 from sylvar._io.layer import Layer
-from sylvar._io.lazy import block_shape, lazy_array, on_grid, origin_of
-from sylvar._io.raster import as_layer, grid_of
+from sylvar._io.lazy import block_shape, grid_coordinates, lazy_array, origin_of
+from sylvar._io.raster import as_layer
 from sylvar._models.correlogram import Correlogram, Exponential
 from sylvar._raster.recipe import (
     MapSource,
@@ -48,6 +52,14 @@ class MapFacts:
 _ATTRIBUTES = [each.name for each in fields(MapFacts) if each.name != "components"]
 
 
+_VARIABLES = ("prediction", "loading", "residual_sd")
+
+
+class _Origin(NamedTuple):
+    source: MapSource
+    variable: str
+
+
 @dataclass(frozen=True)
 class _Part:
     """The block step of one of a map's variables."""
@@ -58,6 +70,10 @@ class _Part:
 
     def __call__(self, window: Window, layers: Mapping[str, Layer], _: None) -> np.ndarray:
         root = self.recipe.root
+        if (
+            self.name == "with_error" and root.size
+        ):  # Any root gives the same variance, and a triangle takes half the work.
+            root = np.linalg.qr(root.T, mode="r").T
         lead = {"loading": (root.shape[1],), "with_error": (2,)}.get(self.name, ())
         out = np.empty((*lead, window.size), self.dtype)
         for place, evaluation in evaluate_window(self.recipe, layers, window):
@@ -77,7 +93,7 @@ def _lazy_part(source: MapSource, name: str, bands: int | None = None) -> Any:
     shape = block_shape(source.grid, source.tile, min(2048, int(4096 / math.sqrt(depth))))
     step = _Part(name, source.recipe, dtype)
     return lazy_array(
-        step, source.grid, source.layers, dtype, shape, label=name, bands=bands, origin=(source, name)
+        step, source.grid, source.layers, dtype, shape, label=name, bands=bands, origin=_Origin(source, name)
     )
 
 
@@ -88,14 +104,17 @@ def build_map(source: MapSource, facts: MapFacts) -> xr.Dataset:
         parts["loading"] = _lazy_part(source, "loading", len(facts.components))
     if source.has_error:
         parts["residual_sd"] = _lazy_part(source, "residual_sd")
-    biomass = on_grid(parts["prediction"], source.grid, "prediction").to_dataset()
-    for name, array in parts.items():
-        dims = ("component", "y", "x")[-array.ndim :]
-        biomass[name] = xr.Variable(dims, array, {"units": facts.units}, {"grid_mapping": "spatial_ref"})
-    if facts.components:
-        biomass.coords["component"] = list(facts.components)
-    biomass.attrs = {name: getattr(facts, name) for name in _ATTRIBUTES}
-    return biomass
+    return _dataset(parts, source.grid, facts, {name: getattr(facts, name) for name in _ATTRIBUTES})
+
+
+def _dataset(parts: Mapping[str, Any], grid: Grid, facts: MapFacts, attrs: Mapping[str, Any]) -> xr.Dataset:
+    described = {"units": facts.units}, {"grid_mapping": "spatial_ref"}
+    variables = {
+        name: xr.Variable(("component", "y", "x")[-part.ndim :], part, *described)
+        for name, part in parts.items()
+    }
+    labels = {"component": list(facts.components)} if "loading" in parts else {}
+    return xr.Dataset(variables, grid_coordinates(grid) | labels, attrs)
 
 
 def read_map(biomass: Any) -> tuple[MapSource, MapFacts]:
@@ -125,26 +144,20 @@ def read_map(biomass: Any) -> tuple[MapSource, MapFacts]:
 
 
 def _untouched_source(biomass: xr.Dataset) -> MapSource | None:
-    origin = origin_of(biomass["prediction"].data)
-    if not isinstance(origin, tuple):
+    """The source that `build_map` was given, if the variables are still its own and still in their place."""
+    origins = {name: origin_of(biomass.variables[name].data) for name in _VARIABLES if name in biomass}
+    if not isinstance(origins["prediction"], _Origin) or biomass.variables["prediction"].dims != ("y", "x"):
         return None
-    source: MapSource = origin[0]
-    expected = {
-        "prediction": True,
-        "loading": source.recipe.root.shape[1] > 0,
-        "residual_sd": source.has_error,
-    }
-    for name, present in expected.items():
-        if (name in biomass) != present:
-            return None
-        found = origin_of(biomass[name].data) if present else origin
-        if present and not (isinstance(found, tuple) and found[0] is source and found[1] == name):
-            return None
-    if biomass["prediction"].dims != ("y", "x") or not (
-        biomass.y[0] >= biomass.y[-1] and biomass.x[0] <= biomass.x[-1]
-    ):
+    source = origins["prediction"].source
+    present = True, source.recipe.root.shape[1] > 0, source.has_error
+    if origins != {name: _Origin(source, name) for name in compress(_VARIABLES, present)}:
         return None
-    return source if grid_of(biomass["prediction"]).offset_in(source.grid) == (0, 0) else None
+    made = grid_coordinates(source.grid)
+    in_place = all(
+        name in biomass.coords and np.array_equal(biomass.variables[name], made[name]) for name in "yx"
+    )
+    crs = own_crs(biomass, "The map")
+    return source if in_place and crs and same_crs(crs, source.grid.crs) else None
 
 
 def _source_of_arrays(biomass: xr.Dataset, components: int) -> MapSource:
@@ -226,8 +239,14 @@ def with_standard_error(biomass: Any) -> xr.Dataset:
     source, facts = read_map(biomass)
     if not source.has_error:
         raise InputError("The map has no error layer. Give one with sylvar.as_map(raster, sd=...).")
-    both = on_grid(_lazy_part(source, "with_error", 2), source.grid)
-    result = xr.Dataset({"prediction": both[0], "standard_error": both[1]})
-    for variable in result.values():
-        variable.attrs["units"] = facts.units
-    return result
+    both = _lazy_part(source, "with_error", 2)
+    parts = {
+        name: da.blockwise(partial(_band, band), "yx", both, "byx", meta=np.empty((0, 0), both.dtype))
+        for band, name in enumerate(("prediction", "standard_error"))
+    }
+    return _dataset(parts, source.grid, facts, {})
+
+
+def _band(band: int, chunks: list[np.ndarray]) -> np.ndarray:
+    """A view, where Dask's own indexing would copy."""
+    return chunks[0][band]

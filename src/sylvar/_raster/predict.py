@@ -119,7 +119,7 @@ def predict(
     source = model_source(model, rasters, fill)
     correlogram, notes = settle_correlogram(correlogram)
     notes += tuple(note for layer in source.layers.values() for note in layer.notes)
-    notes += _support_note(model, source.grid)
+    notes += (*getattr(model, "notes", ()), *_support_note(model, source.grid))
     if fill is not None:
         notes += (f"Pixels that lack a predictor count as exactly {fill:g}.",)
     labels = tuple(f"{model.identity}:{k}" for k in range(source.recipe.root.shape[1]))

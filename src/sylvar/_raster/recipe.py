@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from itertools import compress
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Recipe(Protocol):
         """From each layer's float64 values, of shape (pixels,) or, for a layer of several bands, (bands, pixels)."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MapSource:
     """Layers on one grid and their recipe. `has_error` is False for a bare raster."""
 
@@ -87,21 +88,34 @@ def evaluate_window(
     recipe: Recipe, layers: Mapping[str, Layer], window: Window
 ) -> Iterator[tuple[slice, Evaluation]]:
     """A window's pixels in row order, a strip at a time, each with its place in the flattened window."""
-    arrays = {name: layer.read(window) for name, layer in layers.items()}
-    step = max(strip_pixels(recipe) // window.shape[1], 1)
-    for top in range(0, window.shape[0], step):
-        columns = {
-            name: np.asarray(array[..., top : top + step, :], np.float64, "C").reshape(*array.shape[:-2], -1)
-            for name, array in arrays.items()
-        }
-        yield slice(top * window.shape[1], (top + step) * window.shape[1]), recipe.evaluate(columns)
+    width, tile_rows = window.shape[1], next(iter(layers.values())).tile[0]
+    step = max(strip_pixels(recipe) // width, 1)
+    for panel in window.split(-(-256 // tile_rows) * tile_rows, window.right):
+        arrays = {name: layer.read(panel) for name, layer in layers.items()}
+        for top in range(0, panel.shape[0], step):
+            columns = {
+                name: np.asarray(array[..., top : top + step, :], np.float64, "C").reshape(
+                    *array.shape[:-2], -1
+                )
+                for name, array in arrays.items()
+            }
+            first, end = panel.top + top - window.top, min(panel.top + top + step, panel.bottom) - window.top
+            yield slice(first * width, end * width), recipe.evaluate(columns)
 
 
-def _gradient_matrix(evaluation: Evaluation, columns: int) -> np.ndarray:
-    gradient = np.empty((columns, evaluation.prediction.size))
-    for row, column in zip(gradient, evaluation.gradient, strict=True):
-        row[:] = column
-    return gradient
+def _varying(evaluation: Evaluation, root: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The gradient's columns that vary, their rows of the root, and the loadings that its constants give."""
+    columns = list(evaluation.gradient)
+    varies = np.array([np.ndim(column) > 0 for column in columns], bool)
+    arrays = [np.require(column, np.float64, "CW") for column in compress(columns, varies)]
+    offsets = np.array(list(compress(columns, ~varies)), np.float64) @ root[~varies]
+    # A tuple spares a copy, but each length of one is compiled anew.
+    packed = (
+        tuple(arrays)
+        if 0 < len(arrays) <= 6
+        else np.reshape(arrays, (len(arrays), evaluation.prediction.size))
+    )
+    return packed, np.ascontiguousarray(root[varies]), offsets
 
 
 def residual_sd(evaluation: Evaluation) -> np.ndarray:
@@ -111,12 +125,10 @@ def residual_sd(evaluation: Evaluation) -> np.ndarray:
 
 def loadings(evaluation: Evaluation, root: np.ndarray) -> np.ndarray:
     """root′·gradient, of shape (components, pixels), NaN where there is no prediction."""
-    gradient = _gradient_matrix(evaluation, len(root))
-    return pixel_loadings(evaluation.prediction, gradient, np.ascontiguousarray(root))
+    return pixel_loadings(evaluation.prediction, *_varying(evaluation, root))
 
 
 def standard_error(evaluation: Evaluation, root: np.ndarray, out: np.ndarray) -> None:
     """Write each pixel's √(Σ loading² + residual SD²) to `out`."""
-    gradient = _gradient_matrix(evaluation, len(root))
     sd = np.atleast_1d(np.asarray(evaluation.residual_sd, np.float64))
-    pixel_standard_error(evaluation.prediction, gradient, np.ascontiguousarray(root), sd, out)
+    pixel_standard_error(evaluation.prediction, *_varying(evaluation, root), sd, out)
