@@ -105,12 +105,17 @@ def _require_biomass(stems: Any, column: str) -> None:
 
 def _write(result: Any, comparison: Any, method: str, out: Path) -> None:
     from sylvar import __version__
+    from sylvar._errors import warn
     from sylvar._io.atomic import write_csv, write_json, write_vector
 
     table, plots = result.trees, result.plot_table(method)
     write_vector(table.drop(columns="crown", errors="ignore"), out / "trees.gpkg")
     if "crown" in table:
         write_vector(table[["tree_id", "height", "crown"]].set_geometry("crown"), out / "crowns.gpkg")
+    elif (out / "crowns.gpkg").exists():
+        warn(
+            f"{out / 'crowns.gpkg'} is from an earlier run, and may not match these trees. Give --crowns to renew it."
+        )
     write_vector(plots, out / "plots.gpkg")
     write_csv(comparison, out / "methods.csv")
     fit, omission = result.gls, result.omission_model(method)
