@@ -1,7 +1,7 @@
 """The double sum Σ uᵢ·uⱼ·ρ(dᵢⱼ) over all pairs i ≠ j of a zone's pixels.
 
 ρ is split into bands of distance. The nearest is summed on the pixels, and each further one, being smoother, on
-a lattice eight times as coarse (multilevel summation; Skeel, Tezcan and Hardy 2002). A block sums the first one
+a lattice eight times as coarse (multilevel summation). A block sums the first one
 or two bands itself, with a halo, and hands on a few coarse nodes, from which the finish sums the rest.
 """
 
