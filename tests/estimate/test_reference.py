@@ -161,10 +161,16 @@ def test_eblup(case):
         *((k, k) for k in ("var_area", "var_residual", "loglik")),
     ):
         case.holds(key, found.details[name])
-    case.holds("gamma", list(found.details["gamma"].values()))
-    table = found.to_frame()
+    corrected = sv.estimate.small_area(*arguments, variance="external").to_frame()
+    table, areas = found.to_frame(), found.details["areas"].reset_index()
     for key, values in {
         "n_area": table["n"],
+        **{key: areas[key] for key in ("gamma", "g3_star")},
+        "synthetic": sv.estimate.small_area(*arguments, method="synthetic").to_frame()["mean"],
+        "greg": corrected["mean"],
+        "greg_variance": corrected["se"] ** 2,
+        "mse_1": table["var_area"] + table["var_parameter"] + 2 * areas["g3_star"],
+        "mse_2": table["se"] ** 2 - table["var_shrinkage"] / 2 + areas["g3_star"],
         "eblup": table["mean"],
         "g1": table["var_area"],
         "g2": table["var_parameter"],

@@ -25,6 +25,7 @@ def holds(row, estimate):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Strata .* were merged")
 def test_the_rows_are_those_of_the_public_estimators(plots, first, units, landscape, districts):
     full = "biomass ~ lidar + sar"
     options = {

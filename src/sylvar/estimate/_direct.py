@@ -147,7 +147,7 @@ def _series(given: Any, name: str) -> pd.Series:
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if np.ma.isMaskedArray(given):
-        given = np.where(np.ma.getmaskarray(given), None, given.data)
+        given = given.tolist()
     if np.ndim(given) != 1:
         raise InputError(
             f'{name} must hold one entry for each plot. Give a list or a column, such as plots["agb"].'

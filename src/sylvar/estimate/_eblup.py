@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from sylvar._errors import ModelError
 from sylvar._result import Estimate
 from sylvar.estimate._moments import cluster_means
+from sylvar.estimate._regression import triangle_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class NestedFit:
     @property
     def df(self) -> int:
         return int(self.counts.sum()) - len(self.params)
+
+    def mean_residual(self, area: int) -> float:
+        return float(self.response_means[area] - self.design_means[area] @ self.params)
 
     def shrinkage(self, n: int) -> float:
         """γ = v/(v + σ²/n)."""
@@ -50,7 +54,7 @@ def fit_nested(design: np.ndarray, response: np.ndarray, area: np.ndarray) -> Ne
     n, p = design.shape
     data = np.column_stack([design, response])
     means = cluster_means(data, area)
-    within = np.linalg.qr(data - means[area], mode="r")
+    within = triangle_of(data - means[area])
     norms = np.linalg.norm(design, axis=0)
     within_rank = np.linalg.matrix_rank(within[:, :p] / norms, tol=1e-9)
     if n - len(counts) - within_rank < 1 or len(counts) <= p - within_rank:
@@ -61,7 +65,7 @@ def fit_nested(design: np.ndarray, response: np.ndarray, area: np.ndarray) -> Ne
 
     def solve(ratio: float) -> NestedFit:
         between = means * np.sqrt(counts / (1 + counts * ratio))[:, None]
-        triangle = np.linalg.qr(np.vstack([within, between]), mode="r")
+        triangle = triangle_of(np.vstack([within, between]))
         root = np.linalg.inv(triangle[:p, :p])
         variance = max(float(triangle[p, p] ** 2) / (n - p), np.finfo(float).tiny)
         determinants = np.log1p(counts * ratio).sum() + 2 * np.log(np.abs(np.diag(triangle)[:p])).sum()
@@ -80,6 +84,16 @@ def fit_nested(design: np.ndarray, response: np.ndarray, area: np.ndarray) -> Ne
     return max(solve(0.0), solve(math.exp(best.x)), key=lambda fit: fit.loglik)
 
 
+def area_details(fit: NestedFit, area: int | None) -> dict[str, float]:
+    """γ, and the form of g3 that follows the area's own mean residual."""
+    if area is None:
+        return {"gamma": 0.0, "g3_star": 0.0}
+    n = int(fit.counts[area])
+    spread = fit.var_area + fit.var_residual / n
+    g3_star = fit.shrinkage_spread() * fit.mean_residual(area) ** 2 / (n**2 * spread**4)
+    return {"gamma": fit.shrinkage(n), "g3_star": g3_star}
+
+
 def eblup(fit: NestedFit, target: np.ndarray, area: int | None) -> Estimate:
     """X̄′b + γ(ȳ − x̄′b), with the MSE g1 + g2 + 2·g3. An `area` of None has no plots."""
     synthetic = float(target @ fit.params)
@@ -95,5 +109,5 @@ def eblup(fit: NestedFit, target: np.ndarray, area: int | None) -> Estimate:
         "parameter": float(lever @ fit.cov @ lever),
         "shrinkage": 2 * fit.shrinkage_spread() / (n**2 * (fit.var_area + fit.var_residual / n) ** 3),
     }
-    mean = synthetic + gamma * float(fit.response_means[area] - fit.design_means[area] @ fit.params)
+    mean = synthetic + gamma * fit.mean_residual(area)
     return Estimate(mean, components, fit.df, n, estimator="eblup")

@@ -16,6 +16,7 @@ from sylvar._models.least_squares import check_rank
 from sylvar._models.model import FitRecord, FittedPlots, Model, principal_rotation
 from sylvar._models.regression import Coefficients, Regression, Residual
 from sylvar.estimate._assistant import formula_or_model, linear_model, right_side
+from sylvar.estimate._regression import triangle_of
 from sylvar.estimate._two_level import SecondLevel, first_level, second_level
 from sylvar.estimate._units import evaluate_table, unusable_rows, usable_rows
 
@@ -48,7 +49,7 @@ class HierarchicalModel(Regression):
         notes: tuple[str, ...],
     ) -> None:
         # A square root, so that a map has one loading for each term, however many the field model has.
-        root = np.linalg.qr(np.hstack([level.own_root, level.inherited_root]).T, mode="r").T
+        root = triangle_of(np.hstack([level.own_root, level.inherited_root]).T).T
         coefficients = Coefficients(level.params, root @ root.T, root, principal_rotation(data.X @ root))
         numeric = [name for name in data.terms.predictors if name not in data.terms.categorical]
         ranges = {

@@ -14,10 +14,10 @@ from sylvar.estimate._regression import Means, Phase, PlotFit, least_squares
 class Local(NamedTuple):
     """The field units that reach into an area. A cluster counts with only its plots inside.
 
-    `index` gives their places in the whole fit, and `size` their numbers of plots inside.
+    `places` gives their places in the whole fit, and `size` their numbers of plots inside.
     """
 
-    index: np.ndarray
+    places: np.ndarray
     size: np.ndarray
     response: np.ndarray
     residuals: np.ndarray
@@ -25,7 +25,7 @@ class Local(NamedTuple):
 
     @property
     def n(self) -> int:
-        return len(self.index)
+        return len(self.places)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         return self.size @ values / self.size.sum()
@@ -78,8 +78,8 @@ def _corrected_jackknife(fit: PlotFit, local: Local, target: np.ndarray) -> tupl
     u = g * fit.residuals
     # The area's own mean residual spends a degree of freedom; where the area is everything, this is 1.
     scale = n / local.n * math.sqrt(local.n / (local.n - 1) * (n - 1) / n)
-    u[local.index] += scale * deviations(local.residuals, local.size)
-    g[local.index] += scale * local.size / local.size.mean()
+    u[local.places] += scale * deviations(local.residuals, local.size)
+    g[local.places] += scale * local.size / local.size.mean()
     u = deviations(u * fit.inflation)
     return (n - 1) * float(u @ u) / n**3 + fit.lone_variance(g), u
 
@@ -107,7 +107,7 @@ def residual_corrected(fit: PlotFit, local: Local, known: Means | Phase, form: s
 def extended(fit: PlotFit, response: np.ndarray, local: Local, known: Means | Phase, form: str) -> Estimate:
     """X̄_G′θ of the linear model refitted with the area's indicator, which makes ē_G zero."""
     indicator = np.zeros(fit.n)
-    indicator[local.index] = local.size / (1 if fit.size is None else fit.size[local.index])
+    indicator[local.places] = local.size / (1 if fit.size is None else fit.size[local.places])
     try:
         params, refit = least_squares(np.column_stack([fit.gradient, indicator]), response, fit.size)
         slopes, shift, target = params[:-1], params[-1], np.append(_means(known).gradient, 1)

@@ -80,9 +80,9 @@ def conclude(estimate: Estimate, df: DegreesOfFreedom, notes: Iterable[str] = ()
     return replace(estimate, df=estimate.df if df is None else float(df), notes=said)
 
 
-def left_out(dropped: np.ndarray, unit: str, reason: str) -> tuple[str, ...]:
-    """A note that counts the true entries of `dropped`, if there are any."""
-    count = int(np.count_nonzero(dropped))
+def left_out(dropped: np.ndarray | int, unit: str, reason: str) -> tuple[str, ...]:
+    """A note that gives a count, or that of the true entries of `dropped`, unless it is 0."""
+    count = int(np.sum(dropped))
     return (f"{count:,} {unit}{' was' if count == 1 else 's were'} left out: {reason}.",) if count else ()
 
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -69,9 +68,12 @@ def is_rasters(population: Any) -> bool:
 def _is_means(population: Any) -> bool:
     if isinstance(population, pd.Series):
         return True
-    return isinstance(population, Mapping) and (
-        any(isinstance(value, Real | Mapping) or np.ndim(value) == 0 for value in population.values())
-        or not population
+    return isinstance(population, Mapping) and any(
+        # The sizes of classes that value_counts or groupby give are indexed by the variable.
+        value.index.name == name
+        if isinstance(value, pd.Series)
+        else isinstance(value, Mapping) or not np.ndim(value)
+        for name, value in population.items()
     )
 
 
@@ -130,6 +132,11 @@ def _as_table(population: Any) -> pd.DataFrame:
             'Give the population as a table of its units, as rasters such as {"height": raster}, '
             'or as means such as {"height": 11.4}.'
         )
+    if isinstance(population, Mapping):
+        population = {
+            name: value.ravel() if isinstance(value, np.ndarray) else value
+            for name, value in population.items()
+        }
     return read_table(population)
 
 

@@ -32,6 +32,11 @@ class Means(NamedTuple):
     gradient: np.ndarray
 
 
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def inverse_of(triangle: np.ndarray) -> np.ndarray:
     """The inverse of a QR factor; a `LinAlgError` where rounding alone keeps it from being singular."""
     if np.any(abs(triangle.diagonal()) <= 1e-11 * abs(triangle).max(axis=0)[: len(triangle)]):
@@ -41,7 +46,7 @@ def inverse_of(triangle: np.ndarray) -> np.ndarray:
 
 def inverse_root(weighted: np.ndarray) -> np.ndarray:
     """T with TT′ = (X′X)⁻¹, by QR, which unlike the normal equations does not square the condition number."""
-    return inverse_of(np.linalg.qr(weighted, mode="r"))
+    return inverse_of(triangle_of(weighted))
 
 
 @dataclass(frozen=True)
@@ -220,7 +225,10 @@ def _reduced_adjustment(reduced: PlotFit, first: Phase, target: np.ndarray) -> n
     """g − 1 of the reduced model, whose moments Σzz′/n1 come from the first phase in the published form."""
     if reduced.size is not None or reduced.weights is not None or reduced.is_external:
         return reduced.adjustment(target)
-    root = inverse_root(first.gradient)
+    try:
+        root = inverse_root(first.gradient)
+    except np.linalg.LinAlgError:  # A separate first phase may lack a class that the plots have.
+        return reduced.adjustment(target)
     return first.n * reduced.gradient @ (root @ ((target - first.gradient.mean(axis=0)) @ root))
 
 

@@ -12,10 +12,11 @@ from sylvar._errors import InputError, ModelError, warn
 from sylvar._io.columns import listed
 from sylvar._io.tables import TableSource
 from sylvar._models.formula import Formula
+from sylvar._models.least_squares import check_rank
 from sylvar._result import ALL, Estimate
 from sylvar.estimate._areas import AreaEstimates
 from sylvar.estimate._assistant import Assistant, assist, formula_or_model
-from sylvar.estimate._eblup import eblup, fit_nested
+from sylvar.estimate._eblup import area_details, eblup, fit_nested
 from sylvar.estimate._local import extended, residual_corrected, synthetic
 from sylvar.estimate._locate import on_domain, zone_rows
 from sylvar.estimate._moments import conclude, unknown
@@ -190,6 +191,7 @@ def _eblups(
         notes += (f"{outside:,} plots lie in no area, and are left out of the fit.",)
     plots = plots.take(np.searchsorted(plots.rows, rows))
     number = np.repeat(np.arange(len(sampled)), list(map(len, sampled.values())))
+    check_rank(plots.gradient, assistant.model.terms, "The sample within the areas")
     fit = fit_nested(plots.gradient, plots.response, number)
     places = {name: place for place, name in enumerate(sampled)}
     estimates = {
@@ -201,5 +203,5 @@ def _eblups(
             "The variance between areas is estimated as 0, so every estimate equals the synthetic one.",
         )
     details = {name: getattr(fit, name) for name in ("params", "cov", "var_area", "var_residual", "loglik")}
-    details["gamma"] = {name: fit.shrinkage(estimate.n) for name, estimate in estimates.items()}
+    details["areas"] = pd.DataFrame([area_details(fit, places.get(name)) for name in known], list(known))
     return AreaEstimates(estimates, notes, area_ha=area_ha, details=details)

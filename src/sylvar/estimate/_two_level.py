@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sylvar.estimate._regression import inverse_of
+from sylvar.estimate._regression import inverse_of, triangle_of
 
 
 class Level(NamedTuple):
@@ -29,7 +29,7 @@ def whiten(values: np.ndarray, factor: np.ndarray | None) -> np.ndarray:
 def first_level(design: np.ndarray, response: np.ndarray, factor: np.ndarray | None = None) -> Level:
     """Generalised least squares with a covariance known up to its scale."""
     n, p = design.shape
-    triangle = np.linalg.qr(whiten(np.column_stack([design, response]), factor), mode="r")
+    triangle = triangle_of(whiten(np.column_stack([design, response]), factor))
     root = inverse_of(triangle[:p, :p])
     variance = float(triangle[p, p] ** 2 / (n - p))
     return Level(root @ triangle[:p, p], np.sqrt(variance) * root, variance)

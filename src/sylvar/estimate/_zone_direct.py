@@ -36,7 +36,7 @@ def field_sample(points: pd.DataFrame, model: Model, design: Design) -> Units:
 def srs_in_zone(sample: Units, rows: np.ndarray, on_grid: np.ndarray, unmapped_ha: float) -> Estimate:
     """The plain mean of the zone's plots."""
     inside = sample.among(rows)
-    notes = left_out(~np.isin(rows, inside.rows), "plot", "the response or the cluster is missing")
+    notes = left_out(len(rows) - len(inside.rows), "plot", "the response or the cluster is missing")
     if unmapped_ha and len(inside.rows):
         notes += (f"The area includes {readable(unmapped_ha)} ha that lack a predictor.",)
     if beyond := np.count_nonzero(~on_grid[inside.rows]):
@@ -60,7 +60,7 @@ class Strata:
     def estimate(self, zone: str, rows: np.ndarray) -> tuple[Estimate, float]:
         """The post-stratified estimate, and the hectares that have a stratum."""
         inside, areas = self.plots.among(rows), self.areas.get(zone, np.zeros(len(self.names)))
-        notes = left_out(~np.isin(rows, inside.rows), "plot", "the stratum or the response is missing")
+        notes = left_out(len(rows) - len(inside.rows), "plot", "the stratum or the response is missing")
         estimate = replace(plain_mean(inside.response, inside.cluster), estimator="post_stratified")
         if estimate.n and not areas.sum():
             estimate = unknown(

@@ -23,7 +23,7 @@ def assisted_in_zone(assistant: Assistant, rows: np.ndarray, known: Means | Phas
     name = "two_phase" if isinstance(known, Phase) else "model_assisted"
     local, fit = assistant.plots.local(rows), assistant.fit
     notes = left_out(
-        ~np.isin(rows, assistant.plots.rows), "plot", "a value that this estimator needs is missing"
+        len(rows) - int(local.size.sum()), "plot", "a value that this estimator needs is missing"
     )
     if not local.n:
         estimate = unknown(name, NO_PLOT)
@@ -70,7 +70,7 @@ def two_auxiliary_in_zone(
         return estimate
     if math.isnan(known.prediction):
         return unknown("two_auxiliary", NO_PIXEL, estimate.n)
-    if np.isin(full.plots.rows, rows).all() and full_first.n >= full.fit.n:
+    if len(full.plots.among(rows).rows) == len(full.plots.rows) and full_first.n >= full.fit.n:
         return conclude(
             two_auxiliaries((reduced.fit, full.fit), first, known, "jackknife"), None, estimate.notes
         )

@@ -69,7 +69,8 @@ def plots_needed(
     if estimators is None:
         names = [name for name in names if name not in ("model_based", "hierarchical")]
 
-    rows, notes = [], list(frame.notes)
+    rows: list[dict[str, Any]] = []
+    notes = list(frame.notes)
     for name in names:
         n1 = first_phase if ESTIMATORS[name].has_first_phase else 0
         trials = cache(partial(_trials, frame, name, n1, draws, analysis, seed))

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
+from affine import Affine
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
@@ -92,7 +93,7 @@ def population(
         },
     )
     dataset["biomass"].attrs["units"] = "Mg/ha"
-    return dataset.rio.write_crs(_CRS).rio.write_transform()
+    return dataset.rio.write_crs(_CRS).rio.write_transform(Affine(_CELL, 0, _WEST, 0, -_CELL, _NORTH))
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
