@@ -1,6 +1,6 @@
 """Where pixels are: shape, transform and CRS, and their true ground area and distance."""
 
-from sylvar._grid.grid import Grid, describe_crs, parse_crs, same_crs, transformer
+from sylvar._grid.grid import Grid, describe_crs, full_turn, parse_crs, same_crs, transformer
 from sylvar._grid.ground import area_nodes, cell_areas, ground_metric, ground_positions, uniform_area
 from sylvar._grid.window import Window
 
@@ -10,6 +10,7 @@ __all__ = [
     "area_nodes",
     "cell_areas",
     "describe_crs",
+    "full_turn",
     "ground_metric",
     "ground_positions",
     "parse_crs",

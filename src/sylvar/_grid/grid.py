@@ -56,6 +56,11 @@ def transformer(source: Any, target: Any) -> pyproj.Transformer:
     return _transformer(parse_crs(source).srs, parse_crs(target).srs)
 
 
+def full_turn(crs: Any) -> float:
+    """A geographic CRS's units once round the Earth: 360 for degrees."""
+    return round(2 * math.pi / parse_crs(crs).axis_info[0].unit_conversion_factor, 9)
+
+
 def same_crs(first: Any, second: Any) -> bool:
     """Whether two wordings name one CRS."""
     one, other = parse_crs(first), parse_crs(second)
@@ -111,8 +116,7 @@ class Grid:
 
     @property
     def turn(self) -> float:
-        """CRS units once round the Earth on a geographic grid: 360 for degrees."""
-        return round(2 * math.pi / self.unit, 9)
+        return full_turn(self.crs)
 
     @property
     def wraps(self) -> bool:

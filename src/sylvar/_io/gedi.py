@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar import _limits
-from sylvar._errors import InputError, SylvarError, import_extra
+from sylvar._errors import InputError, SylvarError
 from sylvar._io import granule
 from sylvar._io.columns import listed
 from sylvar._io.domain import DEGREES, domain_test
@@ -134,7 +134,8 @@ def is_gedi(source: object) -> bool:
 
 @contextmanager
 def _opened(file: Path, member: str | None) -> Iterator[tuple[Any, str]]:
-    h5py = import_extra("h5py", "gedi", "Reading GEDI granules")
+    import h5py  # Only here, since every table is first asked whether it is a granule.
+
     with nullcontext(file) if member is None else unzipped(file, member) as path:
         try:
             # Locking fails on read-only and many cluster file systems, and nothing is written here.

@@ -10,6 +10,7 @@ import shapely
 from sylvar import _limits
 from sylvar._errors import InputError
 from sylvar._grid import Grid, describe_crs, parse_crs
+from sylvar._grid.antimeridian import unwrap_rings
 from sylvar._io import placing
 from sylvar._io.columns import find_column, labels, listed, matching_names, source_of
 from sylvar._io.shapes import declared_crs, from_shape_column, parsed_crs, with_shapes
@@ -17,8 +18,6 @@ from sylvar._io.tables import TableSource, load_table
 
 # The estimates call the union of all zones by this name.
 WHOLE_DOMAIN = "(all)"
-# An edge that spans more degrees of longitude than this, short of all 360, goes the short way round.
-JUMP = 300
 
 
 def read_zones(
@@ -135,10 +134,13 @@ def _polygons(table: gpd.GeoDataFrame, degrees: bool) -> np.ndarray:
         placing.add_note(table, f"only the polygons of {collections.size:,} mixed feature(s) were kept.")
     if degrees:
         # On the flat map such a ring crosses itself, and a repair would turn it into a belt round the Earth.
-        west, _, east, _ = shapely.bounds(shapes).T
-        for position in np.flatnonzero((east - west > JUMP) & (east - west <= 360)):
-            parts = [_across_antimeridian(part) for part in _parts(shapes[position])]
-            shapes[position] = shapely.MultiPolygon(parts) if len(parts) > 1 else parts[0]
+        parts, owners = shapely.get_parts(shapes, return_index=True)
+        parts, changed = unwrap_rings(parts, 360)
+        for position in (crossing := np.unique(owners[changed])):
+            own = parts[owners == position]
+            shapes[position] = shapely.MultiPolygon(list(own)) if len(own) > 1 else own[0]
+        if crossing.size:
+            placing.add_note(table, f"{crossing.size:,} polygon(s) are read as crossing the antimeridian.")
     with np.errstate(invalid="ignore"):
         invalid = ~(shapely.is_valid(shapes) | shapely.is_missing(shapes))
     if invalid.any():
@@ -157,16 +159,6 @@ def _parts(shape: shapely.Geometry) -> list[shapely.Polygon]:
     if isinstance(shape, shapely.Polygon):
         return [shape]
     return [polygon for part in getattr(shape, "geoms", ()) for polygon in _parts(part)]
-
-
-def _across_antimeridian(polygon: shapely.Polygon) -> shapely.Polygon:
-    """A polygon whose outline jumps from 180 to −180 and back, with its longitudes running on past 180."""
-    steps = np.diff(shapely.get_coordinates(polygon.exterior)[:, 0])
-    jumps = np.sign(steps[(np.abs(steps) > JUMP) & (np.abs(steps) != 360)])
-    if not jumps.size or jumps.sum():
-        return polygon
-    middle = (polygon.bounds[0] + polygon.bounds[2]) / 2
-    return shapely.transform(polygon, lambda points: points + np.outer(points[:, 0] < middle, [360, 0]))
 
 
 def _merged(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

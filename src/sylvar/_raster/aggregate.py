@@ -108,8 +108,6 @@ def place_notes(sums: ZonalSums, domain: Domain) -> list[list[str]]:
     notes: list[list[str]] = [[] for _ in sums.names]
     if (outlines := domain.zoning.outlines) is None:
         return notes
-    for zone in np.flatnonzero(outlines.crossed):
-        notes[zone + 1].append("The zone's outline is read as crossing the antimeridian.")
     for zone in (reaching := np.flatnonzero(outlines.beyond > 5e-4)):
         share = outlines.beyond[zone]
         where = (

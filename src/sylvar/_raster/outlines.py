@@ -8,7 +8,8 @@ import pyproj
 import shapely
 
 from sylvar._errors import InputError
-from sylvar._grid import Grid, parse_crs, same_crs, transformer
+from sylvar._grid import Grid, full_turn, parse_crs, same_crs, transformer
+from sylvar._grid.antimeridian import unwrap_rings
 
 # An edge is straight in its own CRS only. Cut to this many metres, it strays by about 2 m in another.
 _LONGEST_EDGE = 10_000.0
@@ -19,8 +20,7 @@ _EARTH_RADIUS = 6_371_000.0
 class Outlines:
     """Zone z has the rows starts[z]…starts[z+1]−1 of `edges`, and lies within the window `bounds`[z].
 
-    `beyond` is the share of each zone that lies off the grid. `crossed` marks those whose rings were read as
-    crossing the antimeridian.
+    `beyond` is the share of each zone that lies off the grid.
     """
 
     names: tuple[str, ...]
@@ -28,7 +28,6 @@ class Outlines:
     starts: np.ndarray
     bounds: np.ndarray
     beyond: np.ndarray
-    crossed: np.ndarray
 
 
 def trace_outlines(zones: gpd.GeoDataFrame, grid: Grid) -> Outlines:
@@ -38,10 +37,8 @@ def trace_outlines(zones: gpd.GeoDataFrame, grid: Grid) -> Outlines:
         raise InputError(f"{source} has no CRS. Give it one, for example with GeoDataFrame.set_crs.")
     names, crs = tuple(zones["zone"]), parse_crs(zones.crs)
     parts, owners = shapely.get_parts(zones.geometry.to_numpy(), return_index=True)
-    crossed = np.zeros(len(names), bool)
     if crs.is_geographic:
-        parts, jumped = _unwrap(parts, _turn(crs), 5 / 6)
-        crossed[owners[jumped]] = True
+        parts = unwrap_rings(parts, full_turn(crs))[0]
     whole = np.bincount(owners, shapely.area(parts), len(names))
     kept = np.ones(len(names))
     if not same_crs(crs, grid.crs):
@@ -58,31 +55,7 @@ def trace_outlines(zones: gpd.GeoDataFrame, grid: Grid) -> Outlines:
     inside = np.bincount(owners, shapely.area(_clip(parts, grid.bounds)), len(names)) / np.maximum(
         whole, 1e-300
     )
-    return Outlines(names, *_edges(parts, owners, len(names), grid), 1 - kept * inside, crossed)
-
-
-def _turn(crs: pyproj.CRS) -> float:
-    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 9)
-
-
-def _unwrap(parts: np.ndarray, turn: float, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Make longitudes continuous where a ring jumps by over `least` turns, short of the full width of a world box."""
-    west, _, east, _ = shapely.bounds(parts).T
-    parts, changed = parts.copy(), np.zeros(len(parts), bool)
-    for index in np.flatnonzero(east - west > least * turn):
-        rings = []
-        for ring in shapely.get_rings(parts[index]):
-            points = shapely.get_coordinates(ring)
-            step = np.diff(points[:, 0])
-            jumps = np.where((abs(step) > least * turn) & (abs(step) != turn), -np.sign(step), 0)
-            if jumps.sum() == 0:  # Otherwise the ring circles a pole, and the plane is all there is to go by.
-                points[1:, 0] += turn * np.cumsum(jumps)
-                changed[index] |= jumps.any()
-            if rings and changed[index]:
-                points[:, 0] += turn * round((rings[0][:, 0].mean() - points[:, 0].mean()) / turn)
-            rings.append(points)
-        parts[index] = shapely.Polygon(rings[0], rings[1:])
-    return parts, changed
+    return Outlines(names, *_edges(parts, owners, len(names), grid), 1 - kept * inside)
 
 
 def _repeat_round_the_earth(
@@ -116,16 +89,16 @@ def _near_grid(
     except pyproj.exceptions.ProjError:
         return parts, owners
     if crs.is_geographic and east < west:
-        east += _turn(crs)
+        east += full_turn(crs)
     # Wide enough that nearby zones keep all their own vertices.
     margin = max(east - west, north - south) / 10 + 10 * _edge_length(crs)
     corners = transformer(grid.crs, crs).transform(grid.bounds[::2] * 2, sorted(grid.bounds[1::2] * 2))
     if not np.isfinite([margin, *np.ravel(corners)]).all() or (
-        crs.is_geographic and east - west > _turn(crs) / 2
+        crs.is_geographic and east - west > full_turn(crs) / 2
     ):
         return parts, owners
     if crs.is_geographic:
-        parts, owners = _repeat_round_the_earth(parts, owners, _turn(crs), west - margin, east + margin)
+        parts, owners = _repeat_round_the_earth(parts, owners, full_turn(crs), west - margin, east + margin)
     box = (west - margin, south - margin, east + margin, north + margin)
     parts, index = shapely.get_parts(_clip(parts, box), return_index=True)
     solid = shapely.area(parts) > 0
@@ -141,7 +114,7 @@ def _edge_length(crs: pyproj.CRS) -> float:
 def _reproject(parts: np.ndarray, crs: pyproj.CRS, grid: Grid) -> np.ndarray:
     parts = shapely.segmentize(parts, _edge_length(crs))
     parts = shapely.transform(parts, transformer(crs, grid.crs).transform, interleaved=False)
-    return _unwrap(parts, grid.turn, 1 / 2)[0] if grid.is_geographic else parts
+    return unwrap_rings(parts, grid.turn, 1 / 2)[0] if grid.is_geographic else parts
 
 
 def _edges(

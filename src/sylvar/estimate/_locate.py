@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from sylvar._errors import InputError
-from sylvar._grid import Grid, parse_crs, same_crs, transformer
+from sylvar._grid import Grid, full_turn, parse_crs, same_crs, transformer
 from sylvar._io.columns import has_column, source_of
 from sylvar._io.layer import Layer
 from sylvar._io.mask import as_mask
@@ -24,7 +24,6 @@ from sylvar._models.formula import Formula
 from sylvar._models.model import Model
 from sylvar._raster.extract import extract
 from sylvar._raster.footprints import point_values
-from sylvar._raster.outlines import _turn, _unwrap
 from sylvar._raster.zoning import is_raster
 from sylvar._result import ALL
 from sylvar.estimate._moments import left_out
@@ -131,7 +130,7 @@ def _in_polygons(zones: Any, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarr
     parts, owners = shapely.get_parts(zones.geometry.to_numpy(), return_index=True)
     shifts = [0.0]
     if crs.is_geographic:
-        parts, shifts = _unwrap(parts, _turn(crs), 5 / 6)[0], [0.0, _turn(crs), -_turn(crs)]
+        shifts = [0.0, full_turn(crs), -full_turn(crs)]
     tree = shapely.STRtree(np.concatenate([shapely.points(x + shift, y) for shift in shifts]))
     part, point = tree.query(parts, predicate="intersects")
     return owners[part], point % len(x)
