@@ -37,7 +37,7 @@ def write_shots(path, rows):
 def measure(reader, path):
     import pandas as pd
 
-    from sylvar._io.points import read_coordinates, read_points
+    from sylvar._io.tabular.points import read_coordinates, read_points
 
     start = time.process_time()
     if reader == "read_coordinates":

@@ -6,7 +6,7 @@ from affine import Affine
 
 import sylvar as sv
 from sylvar._grid import Grid
-from sylvar._io.lazy import on_grid
+from sylvar._io.rasters.lazy import on_grid
 
 TERMS = ["mean", "se", "var_parameter", "var_residual", "var_spatial"]
 

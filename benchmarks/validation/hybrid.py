@@ -20,7 +20,7 @@ import sylvar as sv
 from sylvar.estimate._hybrid import hybrid_rows
 
 SIDE, PIXEL, CRS = 400, 30.0, "EPSG:5070"
-TRACKS, PLOTS, RESIDUAL_SD = 40, 80, 35
+TRACKS, PLOTS, RESIDUAL_SD = 40, 200, 35
 HEIGHT_RANGE, RESIDUAL_RANGE = 1500, 200
 # Left, right, top and bottom, in pixels. No border follows the curve's squares.
 ZONES = {"half": (0, 205, 0, SIDE), "tenth": (230, 355, 50, 180), "strip": (0, SIDE, 290, 310)}

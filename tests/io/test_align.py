@@ -10,12 +10,12 @@ from rasters import CRS, moved, whole, write_tif
 
 import sylvar as sv
 from sylvar._grid import Grid, Window
-from sylvar._io import warp
-from sylvar._io.align import align
-from sylvar._io.layer import ArrayLayer
-from sylvar._io.lazy import lazy_array, view
-from sylvar._io.mask import as_mask
-from sylvar._io.raster import as_layer, open_layer
+from sylvar._io.rasters import warp
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.layer import ArrayLayer
+from sylvar._io.rasters.lazy import lazy_array, view
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer, open_layer
 
 VALUES = np.random.default_rng(0).gamma(2, 50, (60, 80))
 VALUES[10:25, 30:50] = np.nan

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from sylvar import OutputError
-from sylvar._io.atomic import atomic_path, refuse_overwriting, write_csv, write_json, write_vector
-from sylvar._io.tables import read_table
+from sylvar._io.output.atomic import atomic_path, refuse_overwriting, write_csv, write_json, write_vector
+from sylvar._io.tabular.tables import read_table
 
 
 def rows(path):

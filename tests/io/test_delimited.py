@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from sylvar import InputError, SylvarWarning
-from sylvar._io import delimited, sheet
-from sylvar._io.tables import labels, numeric_columns, read_table
+from sylvar._io.tabular import delimited, sheet
+from sylvar._io.tabular.tables import labels, numeric_columns, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvar.SylvarWarning")
 

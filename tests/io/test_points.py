@@ -11,8 +11,8 @@ from pyproj import Transformer
 
 import sylvar as sv
 from sylvar._grid import Grid
-from sylvar._io import point_array
-from sylvar._io.points import read_coordinates
+from sylvar._io.tabular import point_array
+from sylvar._io.tabular.points import read_coordinates
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvar.SylvarWarning")
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasters import moved, whole, write_tif
 
 import sylvar as sv
-from sylvar._io.lazy import view
-from sylvar._io.mask import as_mask
-from sylvar._io.raster import as_layer, grid_of, north_up
+from sylvar._io.rasters.lazy import view
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer, grid_of, north_up
 
 pytestmark = pytest.mark.filterwarnings("error::sylvar.SylvarWarning")
 

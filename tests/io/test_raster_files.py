@@ -17,8 +17,8 @@ from rasters import CRS, TRANSFORM, moved, whole, write_tif
 
 import sylvar as sv
 from sylvar._grid import Window, cell_areas
-from sylvar._io import handles
-from sylvar._io.raster import as_layer, describe, files_of, grid_of, open_layer
+from sylvar._io.rasters import handles
+from sylvar._io.rasters.raster import as_layer, describe, files_of, grid_of, open_layer
 
 pytestmark = pytest.mark.filterwarnings("error::sylvar.SylvarWarning")
 

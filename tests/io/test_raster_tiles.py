@@ -15,8 +15,8 @@ from rasters import moved, whole, write_tif, write_vrt
 
 import sylvar as sv
 from sylvar._grid import Window
-from sylvar._io.mask import as_mask
-from sylvar._io.raster import as_layer, files_of
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer, files_of
 
 pytestmark = pytest.mark.filterwarnings("error::sylvar.SylvarWarning")
 

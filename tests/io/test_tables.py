@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import sylvar as sv
 from sylvar import _limits
-from sylvar._io.tables import find_column, labels, numeric_columns, read_table
+from sylvar._io.tabular.tables import find_column, labels, numeric_columns, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::sylvar.SylvarWarning")
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import sylvar as sv
-from sylvar._models.gls_likelihood import Likelihood, Parameters, distance_blocks
+from sylvar._models.gls.likelihood import Likelihood, Parameters, distance_blocks
 
 FULL = ("sqrt(h)", "plot", ("x", "y"), "plot")
 

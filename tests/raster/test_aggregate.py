@@ -9,9 +9,9 @@ from oracles import FLAT, convolved_pairs, dense_terms, exponential, inside, ras
 from rasters import write_tif
 
 import sylvar as sv
-from sylvar._io.layer import Layer
-from sylvar._io.lazy import view
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.lazy import view
+from sylvar._io.rasters.raster import as_layer
 from sylvar._raster.population import class_areas, domain_areas, population_means
 
 NUMBERS = ["n", "area_ha", "mean", "se", "var_parameter", "var_residual", "var_spatial"]

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from rasters import CRS, write_tif
 
 import sylvar as sv
-from sylvar._raster import design_plot
+from sylvar._raster.design import plot as design_plot
 
 MASK, SHOTS = forest_and_shots()
 STORED = Path(__file__).parents[1] / "stored" / "design-v1.zip"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasters import CRS, TRANSFORM, write_tif
 
 import sylvar as sv
-from sylvar._io.band import StoredBand
+from sylvar._io.rasters.band import StoredBand
 
 VALUES = np.random.default_rng(0).gamma(2, 50, (300, 310))
 VALUES[np.random.default_rng(1).random(VALUES.shape) < 0.1] = np.nan

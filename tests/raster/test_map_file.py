@@ -13,8 +13,7 @@ import zarr
 from small_maps import TERMS, Line, heights, placed, plots, predicted
 
 import sylvar as sv
-from sylvar._raster.map_file import is_map_file
-from sylvar._raster.maps import read_map
+from sylvar._raster.map_input import is_map_file, read_map
 
 STORED = Path(__file__).parents[1] / "stored"
 both_formats = pytest.mark.parametrize("suffix", [".tif", ".zarr"])
@@ -216,3 +215,14 @@ def test_only_stored_maps_are_map_files(tmp_path):
     assert is_map_file(STORED / "map-v1.tif") and is_map_file(f"{STORED}/map-v1.zarr/")
     with pytest.raises(sv.InputError, match=r"plain raster.*as_map"):
         sv.open_map(plain[0])
+
+
+def test_a_map_opens_from_a_url(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    command = [sys.executable, STORED.parent / "range_server.py", STORED]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            table = sv.aggregate(f"http://127.0.0.1:{int(server.stdout.readline())}/steady/map-v1.tif")
+        finally:
+            server.kill()
+    np.testing.assert_array_equal(table[TERMS], sv.aggregate(STORED / "map-v1.tif")[TERMS])

@@ -7,9 +7,9 @@ from design_oracles import placed, true_ranks
 from rasters import write_tif
 
 import sylvar as sv
-from sylvar._io.band import StoredBand
-from sylvar._io.mask import as_mask
-from sylvar._raster.curve_cells import CurveCells, rank_points
+from sylvar._io.rasters.band import StoredBand
+from sylvar._io.rasters.mask import as_mask
+from sylvar._raster.design.curve_cells import CurveCells, rank_points
 
 CURVES = pytest.mark.parametrize("curve", ["hilbert", "peano"])
 

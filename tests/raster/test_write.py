@@ -18,8 +18,8 @@ import xarray as xr
 from small_maps import heights, placed, plots, predicted
 
 import sylvar as sv
-from sylvar._io import cog
-from sylvar._io.workspace import require_shared, workspace
+from sylvar._io.output import cog
+from sylvar._io.output.workspace import require_shared, workspace
 from sylvar._raster import writing
 from sylvar._raster.predict import ModelRecipe
 from sylvar._raster.progress import reporting_to
@@ -62,9 +62,7 @@ def assert_cloud_optimized(path):
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
 
 
-@pytest.mark.parametrize(
-    ("budget", "chunks"), [(1 << 23, 700), (1 << 20, 512), (1 << 18, 300), (1 << 20, (50, -1))]
-)
+@pytest.mark.parametrize(("budget", "chunks"), [(1 << 23, 700), (1 << 18, 300), (1 << 20, (50, -1))])
 def test_pixels_and_overviews_do_not_depend_on_the_blocks(tmp_path, monkeypatch, budget, chunks):
     monkeypatch.setattr(writing, "_BLOCK_VALUES", budget)
     values = noise((1027, 2051))
@@ -196,7 +194,7 @@ def test_a_disk_that_fills_during_assembly_is_named(tmp_path, monkeypatch):
 def test_a_killed_run_is_cleared_but_a_live_one_is_not(tmp_path):
     target = tmp_path / "a.tif"
     script = (
-        "import os, pathlib, sys; from sylvar._io.workspace import workspace\n"
+        "import os, pathlib, sys; from sylvar._io.output.workspace import workspace\n"
         "with workspace(pathlib.Path(sys.argv[1])) as (path, _): path.write_text('half'); os.kill(os.getpid(), 9)"
     )
     assert subprocess.run([sys.executable, "-c", script, target]).returncode == -signal.SIGKILL

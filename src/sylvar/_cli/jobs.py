@@ -72,7 +72,7 @@ def init(
     """Write a commented job file."""
     from importlib.resources import files
 
-    from sylvar._io.atomic import write_text
+    from sylvar._io.output.atomic import write_text
 
     path = path / "job.toml" if os.path.isdir(path) else path
     if os.path.lexists(path):

@@ -53,7 +53,7 @@ def simulate(
 ) -> None:
     """Compare the estimators on simulated surveys, or find how many plots a precision needs."""
     from sylvar import simulate as lab
-    from sylvar._io.atomic import refuse_overwriting, write_csv
+    from sylvar._io.output.atomic import refuse_overwriting, write_csv
 
     if chart and chart.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--chart is {chart}. Give a name that ends in .png, .svg or .pdf.")
@@ -128,7 +128,7 @@ def _save_chart(result: Any, path: Path) -> None:
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    from sylvar._io.atomic import atomic_path
+    from sylvar._io.output.atomic import atomic_path
 
     figure = result.chart() if hasattr(result, "chart") else result.plot().figure
     with atomic_path(path) as temporary:

@@ -165,7 +165,7 @@ def _run(
 ) -> None:
     """Run the job of these keys into a folder, or else only for its `table`."""
     from sylvar._cli.tables import print_results
-    from sylvar._io.atomic import csv_text, refuse_overwriting, write_csv
+    from sylvar._io.output.atomic import csv_text, refuse_overwriting, write_csv
     from sylvar._job.cluster import computing
     from sylvar._job.fingerprint import take_fingerprint
     from sylvar._job.job_file import Job, parse_settings

@@ -45,10 +45,10 @@ def trees(
 ) -> None:
     """Detect trees, match them to stems, and predict tree and plot biomass by OLS, GLS and BLUP."""
     from sylvar._errors import InputError
-    from sylvar._io.atomic import csv_text, refuse_overwriting
-    from sylvar._io.points import read_points
-    from sylvar._io.raster import open_layer
-    from sylvar._io.zones import read_zones
+    from sylvar._io.output.atomic import csv_text, refuse_overwriting
+    from sylvar._io.rasters.raster import open_layer
+    from sylvar._io.tabular.points import read_points
+    from sylvar._io.tabular.zones import read_zones
     from sylvar.trees import Allometry, assimilate, detect, field_biomass
     from sylvar.trees._assimilation import METHODS
 
@@ -94,7 +94,7 @@ def trees(
 
 def _require_biomass(stems: Any, column: str) -> None:
     from sylvar._errors import InputError
-    from sylvar._io.columns import has_column, listed, source_of
+    from sylvar._io.tabular.columns import has_column, listed, source_of
 
     if not has_column(stems, column):
         raise InputError(
@@ -106,7 +106,7 @@ def _require_biomass(stems: Any, column: str) -> None:
 def _write(result: Any, comparison: Any, method: str, out: Path) -> None:
     from sylvar import __version__
     from sylvar._errors import warn
-    from sylvar._io.atomic import write_csv, write_json, write_vector
+    from sylvar._io.output.atomic import write_csv, write_json, write_vector
 
     table, plots = result.trees, result.plot_table(method)
     write_vector(table.drop(columns="crown", errors="ignore"), out / "trees.gpkg")

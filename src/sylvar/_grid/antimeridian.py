@@ -12,7 +12,7 @@ def unwrap_rings(parts: np.ndarray, turn: float, least: float = 5 / 6) -> tuple[
     west, _, east, _ = shapely.bounds(parts).T
     parts, changed = parts.copy(), np.zeros(len(parts), bool)
     for index in np.flatnonzero(east - west > least * turn):
-        rings = []
+        rings: list[np.ndarray] = []
         for ring in shapely.get_rings(parts[index]):
             points = shapely.get_coordinates(ring)
             step = np.diff(points[:, 0])

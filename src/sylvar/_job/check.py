@@ -8,9 +8,9 @@ import numpy as np
 
 from sylvar._display import readable
 from sylvar._grid import Grid, describe_crs
-from sylvar._io.columns import column_values, has_column, listed, source_of
-from sylvar._io.layer import Layer
-from sylvar._io.survey import describe, take_sample
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.survey import describe, take_sample
+from sylvar._io.tabular.columns import column_values, has_column, listed, source_of
 from sylvar._job.cross_checks import covered_share, examine_inputs, points_on
 from sylvar._job.fitting import fit_models
 from sylvar._job.inputs import Inputs
@@ -20,7 +20,7 @@ from sylvar._job.outputs import planned_names
 from sylvar._job.settings import Settings
 from sylvar._models.model import STATISTICS
 from sylvar._models.variables import holds_classes
-from sylvar._raster.maps import read_map
+from sylvar._raster.map_input import read_map
 from sylvar._raster.outlines import trace_outlines
 from sylvar._report.results import Results
 

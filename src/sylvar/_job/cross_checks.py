@@ -8,15 +8,15 @@ import pandas as pd
 
 from sylvar._errors import InputError, import_extra, warn
 from sylvar._grid import Grid, describe_crs, transformer
-from sylvar._io.columns import column_values, find_column, has_column, source_of
-from sylvar._io.layer import Layer
-from sylvar._io.placing import on_grid
-from sylvar._io.points import read_coordinates
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.tabular.columns import column_values, find_column, has_column, source_of
+from sylvar._io.tabular.placing import on_grid
+from sylvar._io.tabular.points import read_coordinates
 from sylvar._job.inputs import Inputs, open_inputs
 from sylvar._job.job_file import Job
 from sylvar._job.rules import contradictions, idle_settings
 from sylvar._job.settings import Settings
-from sylvar._raster.maps import read_map
+from sylvar._raster.map_input import read_map
 from sylvar._raster.outlines import trace_outlines
 
 _PROBES = 100

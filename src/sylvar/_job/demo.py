@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from sylvar._errors import OutputError
-from sylvar._io.atomic import write_text
+from sylvar._io.output.atomic import write_text
 from sylvar.simulate._landscape import FILES, Landscape, landscape
 
 SIZE = 2048

@@ -15,9 +15,9 @@ from typing import Any
 
 import sylvar
 from sylvar._errors import InputError, SylvarError
-from sylvar._io.atomic import SHAPEFILE_PARTS
-from sylvar._io.gedi import granule_files, is_gedi
-from sylvar._io.origins import files_of
+from sylvar._io.output.atomic import SHAPEFILE_PARTS
+from sylvar._io.rasters.origins import files_of
+from sylvar._io.tabular.gedi import granule_files, is_gedi
 from sylvar._job.settings import PointFile, RasterFile, Settings, ZoneFile
 from sylvar._raster.zoning import is_raster
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import geopandas as gpd
 
-from sylvar._io.columns import has_column, source_of
+from sylvar._io.tabular.columns import has_column, source_of
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import Model, Settings
 from sylvar._models.fit import fit

@@ -12,7 +12,7 @@ from pathlib import Path
 import locket
 
 from sylvar._errors import OutputError, warn
-from sylvar._io.atomic import refuse_overwriting, write_json
+from sylvar._io.output.atomic import refuse_overwriting, write_json
 
 RECORD = "run.json"
 RECORD_VERSION = 1

@@ -11,12 +11,12 @@ import xarray as xr
 
 from sylvar._errors import InputError, SylvarError, warn
 from sylvar._grid import Grid
-from sylvar._io.gedi import is_gedi, read_gedi
-from sylvar._io.layer import Layer
-from sylvar._io.mask import as_mask
-from sylvar._io.points import read_points
-from sylvar._io.raster import open_layer
-from sylvar._io.zones import read_zones
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import open_layer
+from sylvar._io.tabular.gedi import is_gedi, read_gedi
+from sylvar._io.tabular.points import read_points
+from sylvar._io.tabular.zones import read_zones
 from sylvar._job.settings import (
     GEDI_KEYS,
     TABLE_KEYS,
@@ -31,8 +31,8 @@ from sylvar._job.settings import (
 )
 from sylvar._models.correlogram import Correlogram, Exponential, Gaussian, Spherical
 from sylvar._models.formula import Formula
-from sylvar._raster.map_file import is_map_file, open_map
-from sylvar._raster.maps import as_map, read_map
+from sylvar._raster.map_input import is_map_file, open_map, read_map
+from sylvar._raster.maps import as_map
 from sylvar._raster.zoning import is_raster
 
 _SHAPES = {"exponential": Exponential, "spherical": Spherical, "gaussian": Gaussian}

@@ -11,17 +11,19 @@ import numpy as np
 import xarray as xr
 
 from sylvar._errors import OutputError
-from sylvar._io.addresses import public_name
-from sylvar._io.align import align
-from sylvar._io.atomic import write_csv, write_json, write_vector
-from sylvar._io.layer import Layer
+from sylvar._io.output.atomic import write_csv, write_json, write_vector
+from sylvar._io.rasters.addresses import public_name
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.layer import Layer
 from sylvar._job.fingerprint import library_versions
 from sylvar._job.folder import RECORD, RECORD_VERSION, RESULT_NAMES
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import RasterFile, Settings
 from sylvar._models.protocol import Evaluation
-from sylvar._raster.map_file import open_map, write_map
-from sylvar._raster.maps import build_map, read_map, with_standard_error
+from sylvar._raster.map_file import write_map
+from sylvar._raster.map_input import open_map, read_map
+from sylvar._raster.maps import build_map
+from sylvar._raster.pixel_error import with_standard_error
 from sylvar._raster.recipe import Recipe
 from sylvar._raster.write import write_raster
 from sylvar._report.results import Results

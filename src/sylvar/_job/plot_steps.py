@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import warn
-from sylvar._io.columns import listed
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.tabular.columns import listed
 from sylvar._job.fitting import MAPPED
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import Plots, Settings

@@ -12,8 +12,8 @@ import pandas as pd
 
 from sylvar import __version__
 from sylvar._errors import SylvarWarning
-from sylvar._io.layer import Layer
-from sylvar._io.lazy import view
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.lazy import view
 from sylvar._job import outputs
 from sylvar._job.cross_checks import examine_inputs
 from sylvar._job.fingerprint import take_fingerprint

@@ -7,11 +7,11 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from sylvar._io.columns import has_column
-from sylvar._io.placing import drop_rows
+from sylvar._io.tabular.columns import has_column
+from sylvar._io.tabular.placing import drop_rows
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import Settings, Shots
-from sylvar._raster.design import design_sample
+from sylvar._raster.design.sample import design_sample
 from sylvar._raster.extract import extract
 from sylvar._raster.population import domain_areas
 from sylvar._report.results import Results

@@ -87,12 +87,12 @@ def _count_leaves(mask: np.ndarray, top: int, left: int, leaf: int, counts: np.n
         for row in range(max(top + i * leaf, 0), min(top + (i + 1) * leaf, height)):
             for column in range(width):
                 inside[column] += mask[row, column]
-        column = np.uint64(0)
+        at = np.uint64(0)
         for j in range(counts.shape[1]):
             total = 0
             for _ in range(leaf):
-                total += sums[column]
-                column += np.uint64(1)
+                total += sums[at]
+                at += np.uint64(1)
             counts[i, j] = total
 
 

@@ -14,8 +14,8 @@ from scipy.optimize import minimize, nnls
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError, ModelError, warn
 from sylvar._grid.ground import ground_positions
-from sylvar._io.points import read_coordinates
-from sylvar._io.tables import TableSource, read_table, source_name
+from sylvar._io.tabular.points import read_coordinates
+from sylvar._io.tabular.tables import TableSource, read_table, source_name
 from sylvar._models.correlogram import SHAPES, Correlogram, Nested, _Shape
 from sylvar._models.lags import Lags, find_lags
 from sylvar._models.model import FittedPlots, Model

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import ModelError, warn
-from sylvar._io.tables import TableSource, read_table
+from sylvar._io.tabular.tables import TableSource, read_table
 from sylvar._models.estimation import GROUP_SIZE, Method, Solution, solve, statistics
 from sylvar._models.formula import Expression, Formula, dropped_notes
 from sylvar._models.learner import fit_learner

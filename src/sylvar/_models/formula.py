@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import ModelError
-from sylvar._io.tables import read_table, source_name
+from sylvar._io.tabular.tables import read_table, source_name
 from sylvar._models.expression import Node, check_size, evaluate, parse
 from sylvar._models.syntax import Term, parse_terms, split_sides
 from sylvar._models.terms import STATEFUL, Terms, class_values, classified, learn_transform, state_length

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import ModelError
-from sylvar._io.tables import find_column, labels
+from sylvar._io.tabular.tables import find_column, labels
 from sylvar._limits import MEMORY, RESAMPLES, check
 from sylvar._models.bootstrap import Resampler, sd_by_level
 from sylvar._models.estimation import error_statistics

@@ -14,9 +14,9 @@ import pandas as pd
 
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError, ModelError
-from sylvar._io.atomic import write_json
-from sylvar._io.columns import match_name
-from sylvar._io.tables import read_table
+from sylvar._io.output.atomic import write_json
+from sylvar._io.tabular.columns import match_name
+from sylvar._io.tabular.tables import read_table
 from sylvar._models.formula import Formula
 from sylvar._models.protocol import Evaluation
 from sylvar._models.terms import Terms

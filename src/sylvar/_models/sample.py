@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, ModelError, warn
-from sylvar._io.tables import has_column, numeric_columns, source_name
+from sylvar._io.tabular.tables import has_column, numeric_columns, source_name
 from sylvar._models.formula import Expression, Formula, dropped_notes
 from sylvar._models.model import FitRecord, FittedPlots
 from sylvar._models.regression import check_power_terms

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sylvar._errors import ModelError
-from sylvar._io.tables import read_table
+from sylvar._io.tabular.tables import read_table
 from sylvar._limits import MODEL_TERMS, check
 from sylvar._models.expression import Node, evaluate
 from sylvar._models.syntax import Factor, Term

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import ModelError
-from sylvar._io.tables import find_column, labels, numeric_columns
+from sylvar._io.tabular.tables import find_column, labels, numeric_columns
 
 Level = float | str
 _BLANK = ("", "na", "n/a", "nan", "-9999")

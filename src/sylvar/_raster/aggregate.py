@@ -7,7 +7,7 @@ import pandas as pd
 
 from sylvar._display import readable
 from sylvar._errors import InputError
-from sylvar._raster.maps import read_map
+from sylvar._raster.map_input import read_map
 from sylvar._raster.zonal import HECTARE, Domain, ZonalSums, make_domain, zonal_sums
 from sylvar._result import ESTIMATE_COLUMNS, TERMS, t_quantile
 

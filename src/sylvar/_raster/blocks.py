@@ -18,8 +18,8 @@ from threadpoolctl import ThreadpoolController
 
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window
-from sylvar._io.layer import Layer, collect_remarks
-from sylvar._io.lazy import BlockStep, block_shape, call_step
+from sylvar._io.rasters.layer import Layer, collect_remarks
+from sylvar._io.rasters.lazy import BlockStep, block_shape, call_step
 from sylvar._raster.checkpoints import load_summary, next_folder, save_summary
 from sylvar._raster.progress import start_progress
 
@@ -93,7 +93,7 @@ def reduce_blocks(
     last = f"finish-{name}"
     graph[last] = Task(last, _finish, finish, TaskRef(level[0]))
     inputs = [array for layer in layers.values() for array in layer.collections()]
-    whole = HighLevelGraph.from_collections(last, graph, inputs)
+    whole = HighLevelGraph.from_collections(last, graph, inputs)  # type: ignore[arg-type]
     result, remarks = _compute(whole, last, leaves, start_progress(label, len(leaves)))
     for message in sorted(remarks):
         warn(message)

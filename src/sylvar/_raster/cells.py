@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from sylvar._grid import Grid, Window, cell_areas
-from sylvar._io.layer import DerivedLayer, Layer
+from sylvar._io.rasters.layer import DerivedLayer, Layer
 from sylvar._kernels.runs import masked_runs
 from sylvar._raster.panels import MASK, Panel, Strip, add_by_key
 from sylvar._raster.zonal_step import Areas

@@ -11,11 +11,12 @@ import xarray as xr
 
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window
-from sylvar._io.layer import DerivedLayer, Layer
+from sylvar._io.rasters.layer import DerivedLayer, Layer
 from sylvar._models.correlogram import Correlogram
 from sylvar._models.protocol import Evaluation
 from sylvar._raster.labels import model_of
-from sylvar._raster.maps import MapFacts, build_map, read_map, settle_correlogram
+from sylvar._raster.map_input import read_map
+from sylvar._raster.maps import MapFacts, build_map, settle_correlogram
 from sylvar._raster.recipe import MapSource, Recipe
 
 _DATES = ("before", "after")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sylvar._io.atomic import atomic_path
+from sylvar._io.output.atomic import atomic_path
 
 _active: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("checkpoints", default=None)
 

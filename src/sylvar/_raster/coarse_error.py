@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sylvar._grid import Window
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar._models.correlogram import Correlogram
 from sylvar._raster.blocks import Block, Summary, reduce_blocks
 from sylvar._raster.pairs import node_pair_sums, plan_pairs

@@ -10,11 +10,12 @@ import pandas as pd
 from sylvar import _limits
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window, cell_areas
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.raster import as_layer
 from sylvar._raster.aggregate import UNKNOWN_ERROR, place_notes
 from sylvar._raster.cells import COARSE, CellCentres, CoarseCells, WholeCells
 from sylvar._raster.coarse_error import coarse_error
-from sylvar._raster.maps import MapFacts, build_map, read_map
+from sylvar._raster.map_input import read_map
+from sylvar._raster.maps import MapFacts, build_map
 from sylvar._raster.recipe import MapSource, StoredRecipe
 from sylvar._raster.zonal import Domain, ZonalSums, make_domain, zonal_sums
 
@@ -185,7 +186,7 @@ def _zone_notes(
     notes = place_notes(sums, domain)
     for reason in _DROPPED:
         counts = sums[reason]
-        for row in np.flatnonzero(counts):
+        for row in np.flatnonzero(counts).tolist():
             notes[row].append(f"Dropped {reason}: {counts[row]:,.0f}.")
     cells = sums.area / cell_area
     for row, (n, se) in enumerate(zip(table["n"], table["se"], strict=True)):

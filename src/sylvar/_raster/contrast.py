@@ -11,10 +11,11 @@ import shapely
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
-from sylvar._io.layer import DerivedLayer, Layer
-from sylvar._io.zones import read_zones
+from sylvar._io.rasters.layer import DerivedLayer, Layer
+from sylvar._io.tabular.zones import read_zones
 from sylvar._raster.aggregate import UNKNOWN_ERROR, aggregate
-from sylvar._raster.maps import build_map, read_map
+from sylvar._raster.map_input import read_map
+from sylvar._raster.maps import build_map
 from sylvar._raster.zonal import make_domain, zonal_sums
 from sylvar._raster.zoning import is_raster, make_zoning
 from sylvar._result import Estimate

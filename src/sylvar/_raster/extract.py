@@ -10,13 +10,13 @@ import shapely
 
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, ground_positions, parse_crs
-from sylvar._io import placing
-from sylvar._io.columns import source_of
-from sylvar._io.layer import Layer
-from sylvar._io.point_array import centres
-from sylvar._io.points import read_points
-from sylvar._io.raster import as_layer
-from sylvar._io.tables import numeric_columns
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.tabular import placing
+from sylvar._io.tabular.columns import source_of
+from sylvar._io.tabular.point_array import centres
+from sylvar._io.tabular.points import read_points
+from sylvar._io.tabular.tables import numeric_columns
 from sylvar._raster.footprints import circle_sums, point_values, polygon_sums
 from sylvar._raster.outlines import trace_outlines
 

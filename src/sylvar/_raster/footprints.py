@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sylvar._grid import Grid, Window, ground_metric
-from sylvar._io.layer import Layer
-from sylvar._io.lazy import block_shape
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.lazy import block_shape
 from sylvar._kernels.footprints import circle_spans, span_sums
 from sylvar._raster.blocks import Block, Summary, reduce_blocks
 from sylvar._raster.outlines import Outlines

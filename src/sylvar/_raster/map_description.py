@@ -9,11 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar._models.correlogram import correlogram_from_dict
 from sylvar._raster.maps import MapFacts
 
 FORMAT_VERSION = 1
+SHARES = ("variance_kept", "mean_variance_kept")
 
 _Positive = Annotated[float, Field(gt=0)]
 _Share = Annotated[float, Field(ge=0, le=1)]

@@ -1,48 +1,31 @@
-"""A map that carries its error, as one file."""
+"""Storing a map with its error, as one file."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from sylvar._errors import InputError, SylvarError, warn
+from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window, cell_areas
-from sylvar._io.contents import MAP_KEY, Contents, Metadata, Variable
-from sylvar._io.layer import Layer
-from sylvar._io.map_bands import VARIABLES, map_address, open_bands, read_description
+from sylvar._io.rasters.contents import MAP_KEY, Contents, Metadata, Variable
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.map_bands import VARIABLES
 from sylvar._kernels.sums import mark_outside
 from sylvar._models.protocol import Evaluation
 from sylvar._raster.blocks import Block, Summary, reduce_blocks
-from sylvar._raster.map_description import describe_map, facts_of, parse_description
-from sylvar._raster.maps import MapFacts, build_map, read_map
-from sylvar._raster.recipe import MapSource, Recipe, StoredRecipe, evaluate_window, loadings, residual_sd
+from sylvar._raster.map_description import SHARES, describe_map
+from sylvar._raster.map_input import is_map_file, open_map, read_map
+from sylvar._raster.maps import MapFacts
+from sylvar._raster.recipe import MapSource, Recipe, evaluate_window, loadings, residual_sd
 from sylvar._raster.writing import add_up, cut_blocks, output_path, write_blocks
 
 # Compression that keeps less of the variance than this is warned of, and not only noted.
 _WORRYING_SHARE = 0.95
 _COMPRESSED = "The stored map is compressed"
-_SHARES = ("variance_kept", "mean_variance_kept")
-
-
-@dataclass(frozen=True)
-class FileRecipe:
-    """A map whose parts are the bands of one layer: prediction, residual SD, and then the loadings."""
-
-    parts: StoredRecipe
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-
-    @property
-    def root(self) -> np.ndarray:
-        return self.parts.root
-
-    def evaluate(self, columns: Mapping[str, np.ndarray]) -> Evaluation:
-        names = ["prediction", "residual_sd", *(f"loading {k}" for k in range(self.parts.components))]
-        return self.parts.evaluate(dict(zip(names, np.atleast_2d(columns["bands"]), strict=False)))
 
 
 class _RangeWatch:
@@ -161,18 +144,16 @@ def write_map(biomass: Any, path: str | os.PathLike[str], *, components: int | f
     biomass = open_map(biomass) if is_map_file(biomass) else biomass
     source, facts = read_map(biomass)
     target = output_path(path, source.layers.values())
-    earlier = [getattr(biomass, "attrs", {}).get(name, 1.0) for name in _SHARES]
-    describe_map(
-        facts, source.grid, source.has_error, earlier
-    )  # Bad attributes should not wait for the pass.
+    earlier = [getattr(biomass, "attrs", {}).get(name, 1.0) for name in SHARES]
+    # Bad attributes should not wait for the pass.
+    describe_map(facts, source.grid, source.has_error, earlier)
     total, count = len(facts.components), _count_to_keep(components, source, facts)
     stored = replace(facts, components=facts.components[:count])
 
     def describe(sums: Summary) -> Metadata:
         kept, notes = earlier, (*facts.notes, *_range_note(*sums["pixels"]))
-        if (
-            count < total
-        ):  # The shares refer to the model's whole variance, also after an earlier compression.
+        if count < total:
+            # The shares refer to the model's whole variance, also after an earlier compression.
             kept = (earlier * _shares(sums)[count - 1]).tolist()
             notes = tuple(note for note in notes if min(earlier) == 1 or not note.startswith(_COMPRESSED))
             notes += (_loss_note(count, kept),)
@@ -198,34 +179,3 @@ def _loss_note(count: int, kept: Sequence[float]) -> str:
         f"{_COMPRESSED} to {count} component{'s' * (count > 1)}, keeping {pixels} of the pixels' parameter variance "
         f"and {mean} of the whole mean's. So var_parameter runs low, and more so in a zone unlike the rest."
     )
-
-
-def open_map(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open, lazily, a map that `write_map` stored. `path` may be a URL.
-
-    Besides a map's usual attributes, `variance_kept` and `mean_variance_kept` give the shares of the parameter
-    variance that compression kept, of the pixels and of the whole map's mean.
-    """
-    address = map_address(path)
-    text = read_description(address)
-    if text is None:
-        raise InputError(
-            f"{address.name} is a plain raster, and not a map that sylvar.write_map stored. "
-            "Make a map of it with sylvar.as_map(path, sd=...)."
-        )
-    description = parse_description(text, address.name)
-    bands = open_bands(address)
-    facts = facts_of(description, bands)
-    has_error = facts.correlogram is not None
-    recipe = FileRecipe(StoredRecipe(address.name, len(facts.components), None if has_error else 0.0))
-    biomass = build_map(MapSource(bands.grid, {"bands": bands}, recipe, has_error), facts)
-    biomass.attrs |= {name: getattr(description, name) for name in _SHARES}
-    return biomass
-
-
-def is_map_file(path: Any) -> bool:
-    """Whether `path` claims to be a stored map, of whatever version. Anything else gives False."""
-    try:
-        return isinstance(path, str | os.PathLike) and read_description(map_address(path)) is not None
-    except (SylvarError, OSError, ValueError):
-        return False

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import partial
 from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window, same_crs
-from sylvar._io.align import align
-from sylvar._io.coordinates import own_crs
-from sylvar._io.layer import Layer
-from sylvar._io.lazy import block_shape, grid_coordinates, lazy_array, origin_of
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.coordinates import own_crs
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.lazy import block_shape, grid_coordinates, lazy_array, origin_of
+from sylvar._io.rasters.raster import as_layer
 from sylvar._models.correlogram import Correlogram, Exponential
 from sylvar._raster.recipe import (
     MapSource,
@@ -70,10 +68,9 @@ class _Part:
 
     def __call__(self, window: Window, layers: Mapping[str, Layer], _: None) -> np.ndarray:
         root = self.recipe.root
-        if (
-            self.name == "with_error" and root.size
-        ):  # Any root gives the same variance, and a triangle takes half the work.
-            root = np.linalg.qr(root.T, mode="r").T
+        if self.name == "with_error" and root.size:
+            # Any root gives the same variance, and a triangle takes half the work.
+            root = np.transpose(np.linalg.qr(root.T, mode="r"))
         lead = {"loading": (root.shape[1],), "with_error": (2,)}.get(self.name, ())
         out = np.empty((*lead, window.size), self.dtype)
         for place, evaluation in evaluate_window(self.recipe, layers, window):
@@ -87,7 +84,7 @@ class _Part:
         return out.reshape(*lead, *window.shape)
 
 
-def _lazy_part(source: MapSource, name: str, bands: int | None = None) -> Any:
+def lazy_part(source: MapSource, name: str, bands: int | None = None) -> Any:
     dtype = np.result_type(np.float32, *(layer.dtype for layer in source.layers.values()))
     depth = max(source.depth, source.recipe.root.shape[1])
     shape = block_shape(source.grid, source.tile, min(2048, int(4096 / math.sqrt(depth))))
@@ -98,16 +95,18 @@ def _lazy_part(source: MapSource, name: str, bands: int | None = None) -> Any:
 
 
 def build_map(source: MapSource, facts: MapFacts) -> xr.Dataset:
-    """The lazy Dataset of a source. While its variables are untouched, `read_map` finds the source again."""
-    parts = {"prediction": _lazy_part(source, "prediction")}
+    """The lazy Dataset of a source. While its variables are untouched, `unpack_map` finds the source again."""
+    parts = {"prediction": lazy_part(source, "prediction")}
     if facts.components:
-        parts["loading"] = _lazy_part(source, "loading", len(facts.components))
+        parts["loading"] = lazy_part(source, "loading", len(facts.components))
     if source.has_error:
-        parts["residual_sd"] = _lazy_part(source, "residual_sd")
-    return _dataset(parts, source.grid, facts, {name: getattr(facts, name) for name in _ATTRIBUTES})
+        parts["residual_sd"] = lazy_part(source, "residual_sd")
+    return map_dataset(parts, source.grid, facts, {name: getattr(facts, name) for name in _ATTRIBUTES})
 
 
-def _dataset(parts: Mapping[str, Any], grid: Grid, facts: MapFacts, attrs: Mapping[str, Any]) -> xr.Dataset:
+def map_dataset(
+    parts: Mapping[str, Any], grid: Grid, facts: MapFacts, attrs: Mapping[str, Any]
+) -> xr.Dataset:
     described = {"units": facts.units}, {"grid_mapping": "spatial_ref"}
     variables = {
         name: xr.Variable(("component", "y", "x")[-part.ndim :], part, *described)
@@ -117,13 +116,8 @@ def _dataset(parts: Mapping[str, Any], grid: Grid, facts: MapFacts, attrs: Mappi
     return xr.Dataset(variables, grid_coordinates(grid) | labels, attrs)
 
 
-def read_map(biomass: Any) -> tuple[MapSource, MapFacts]:
-    """The source and facts of a map, of a stored map's path, or of a bare raster."""
-    if not isinstance(biomass, xr.Dataset):
-        from sylvar._raster.map_file import is_map_file, open_map  # It builds on this module.
-
-        stored = not isinstance(biomass, xr.DataArray) and is_map_file(biomass)
-        biomass = open_map(biomass) if stored else as_map(biomass)
+def unpack_map(biomass: xr.Dataset) -> tuple[MapSource, MapFacts]:
+    """The source and facts of a map."""
     if "prediction" not in biomass:
         raise InputError(
             f"The Dataset has the variables {list(biomass.data_vars)}, but no `prediction`. "
@@ -228,25 +222,3 @@ def as_map(
         recipe = StoredRecipe(layers["residual_sd"].name)
     notes = (*(note for layer in layers.values() for note in layer.notes), *notes)
     return build_map(MapSource(grid, layers, recipe), MapFacts(correlogram, units=units, notes=notes))
-
-
-def with_standard_error(biomass: Any) -> xr.Dataset:
-    """A map's `prediction` and each pixel's `standard_error`, lazily and in one task a block.
-
-    standard_error = √(Σₖ loadingₖ² + residual_sd²), in the map's units (McRoberts et al. 2019, equation 7a
-    for one pixel). Pixels' standard errors cannot be summed to an area's: that takes `aggregate`.
-    """
-    source, facts = read_map(biomass)
-    if not source.has_error:
-        raise InputError("The map has no error layer. Give one with sylvar.as_map(raster, sd=...).")
-    both = _lazy_part(source, "with_error", 2)
-    parts = {
-        name: da.blockwise(partial(_band, band), "yx", both, "byx", meta=np.empty((0, 0), both.dtype))
-        for band, name in enumerate(("prediction", "standard_error"))
-    }
-    return _dataset(parts, source.grid, facts, {})
-
-
-def _band(band: int, chunks: list[np.ndarray]) -> np.ndarray:
-    """A view, where Dask's own indexing would copy."""
-    return chunks[0][band]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sylvar._grid import Window
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar._kernels.runs import gather, masked_runs, packed_ranges, union_runs
 from sylvar._kernels.sums import plain_sums, weighted_sums
 from sylvar._raster.blocks import Summary, concatenate

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, LimitError
-from sylvar._io.layer import Layer
-from sylvar._io.mask import as_mask
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer
 from sylvar._models.protocol import Evaluation, PixelModel
 from sylvar._raster.panels import Panel, Strip
 from sylvar._raster.predict import model_source

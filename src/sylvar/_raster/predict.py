@@ -12,8 +12,8 @@ import xarray as xr
 
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window, cell_areas
-from sylvar._io.align import align
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.raster import as_layer
 from sylvar._models.correlogram import Correlogram
 from sylvar._models.protocol import Evaluation, PixelModel
 from sylvar._models.store import load_model

@@ -9,7 +9,7 @@ import numpy as np
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar._kernels.pixels import pixel_loadings, pixel_standard_error
 from sylvar._models.protocol import Evaluation
 
@@ -107,7 +107,7 @@ def _varying(evaluation: Evaluation, root: np.ndarray) -> tuple[Any, np.ndarray,
     """The gradient's columns that vary, their rows of the root, and the loadings that its constants give."""
     columns = list(evaluation.gradient)
     varies = np.array([np.ndim(column) > 0 for column in columns], bool)
-    arrays = [np.require(column, np.float64, "CW") for column in compress(columns, varies)]
+    arrays = [np.require(column, np.float64, ["C", "W"]) for column in compress(columns, varies)]
     offsets = np.array(list(compress(columns, ~varies)), np.float64) @ root[~varies]
     # A tuple spares a copy, but each length of one is compiled anew.
     packed = (

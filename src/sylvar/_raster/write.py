@@ -12,11 +12,11 @@ import xarray as xr
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
-from sylvar._io.arrays import coding_of
-from sylvar._io.coding import Decoded
-from sylvar._io.contents import Contents, Variable
-from sylvar._io.coordinates import label_of, orient, viewed_layer
-from sylvar._io.layer import ArrayLayer, Layer
+from sylvar._io.rasters.arrays import coding_of
+from sylvar._io.rasters.coding import Decoded
+from sylvar._io.rasters.contents import Contents, Variable
+from sylvar._io.rasters.coordinates import label_of, orient, viewed_layer
+from sylvar._io.rasters.layer import ArrayLayer, Layer
 from sylvar._raster.blocks import Summary
 from sylvar._raster.writing import output_path, write_blocks
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from sylvar._errors import OutputError
 from sylvar._grid import Window
-from sylvar._io.atomic import refuse_overwriting
-from sylvar._io.cog import Cog
-from sylvar._io.contents import Contents, Metadata
-from sylvar._io.layer import Layer
-from sylvar._io.lineage import files_behind
-from sylvar._io.workspace import require_shared, workspace
-from sylvar._io.zarr_out import create_store, describe_store, write_region
+from sylvar._io.output.atomic import refuse_overwriting
+from sylvar._io.output.cog import Cog
+from sylvar._io.output.workspace import require_shared, workspace
+from sylvar._io.output.zarr_out import create_store, describe_store, write_region
+from sylvar._io.rasters.contents import Contents, Metadata
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.lineage import files_behind
 from sylvar._raster.blocks import Block, Summary, reduce_blocks
 
 # Gives a window's array for each variable, and any sums that are wanted over the whole raster.

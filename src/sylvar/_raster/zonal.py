@@ -11,9 +11,9 @@ import numpy as np
 from sylvar import _limits
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
-from sylvar._io.align import align
-from sylvar._io.layer import Layer
-from sylvar._io.mask import as_mask
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.mask import as_mask
 from sylvar._models.correlogram import Correlogram
 from sylvar._raster.blocks import Block, Summary, choose_shape, reduce_blocks
 from sylvar._raster.pairs import PairPlan, node_pair_sums, plan_pairs

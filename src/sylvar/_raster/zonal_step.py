@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sylvar._grid import Grid, Window, area_nodes
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar._kernels.runs import crop_spans, gather_areas, scatter, union_runs
 from sylvar._kernels.sums import drop_missing, mark_outside, value_sums, weighted_sums
 from sylvar._models.protocol import Evaluation
@@ -165,7 +165,10 @@ class ZonalStep:
         for j, column in enumerate(result.gradient):
             own = np.zeros(len(sums))
             weighted_sums(
-                strip.ranges, weight, column if np.ndim(column) else np.full(strip.size, column), own
+                strip.ranges,
+                weight,
+                np.asarray(column) if np.ndim(column) else np.full(strip.size, column),
+                own,
             )
             sums[:, j] += own
         if ranges := self.recipe.ranges:

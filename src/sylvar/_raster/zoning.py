@@ -10,10 +10,10 @@ import xarray as xr
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
-from sylvar._io.align import align
-from sylvar._io.layer import Layer
-from sylvar._io.raster import as_layer
-from sylvar._io.zones import read_zones
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.tabular.zones import read_zones
 from sylvar._kernels.polygons import clip_edges, crossing_keys, pair_crossings
 from sylvar._kernels.runs import code_spans
 from sylvar._raster.outlines import Outlines, trace_outlines

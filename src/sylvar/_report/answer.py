@@ -7,16 +7,35 @@ from typing import Any
 import pandas as pd
 
 from sylvar._report import charts
-from sylvar._report.blocks import MOST_ROWS, Block, Bullets, Picture, Section, Table, Text, cut_note, wide_image
+from sylvar._report.blocks import (
+    MOST_ROWS,
+    Block,
+    Bullets,
+    Picture,
+    Section,
+    Table,
+    Text,
+    cut_note,
+    wide_image,
+)
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings, quantity
-from sylvar._report.numbers import Rounding, counted, listing, magnitude, percent, significant, zone_name
+from sylvar._report.numbers import (
+    Rounding,
+    counted,
+    listing,
+    magnitude,
+    percent,
+    significant,
+    when,
+    zone_name,
+)
 from sylvar._report.results import Results
 from sylvar._result import ALL
 
 NONE = "–"
 # Smaller shares are given in their own sections, but do not qualify the answer.
-_NOTABLE_SHARE = 0.01
+_NOTABLE_OUTSIDE, _NOTABLE_LEFT_OUT = 0.05, 0.01
 
 
 def answer_section(results: Results, findings: Findings | None) -> Section:
@@ -63,7 +82,9 @@ def _explanation(results: Results, findings: Findings) -> str:
         scale, word = magnitude(row["total"])
         number, units = Rounding.to_suit(row["total"], row["total_se"], scale), word + findings.total_units
         span = number.span(row["ci_low"] * row["area_ha"], row["ci_high"] * row["area_ha"])
-        said.append(f"The total is {number(row['total'])} {units} (interval: {span}{f' {units}' * (row['se'] >= 0)}).")
+        said.append(
+            f"The total is {number(row['total'])} {units} (interval: {span}{when(row['se'] >= 0, ' ' + units)})."
+        )
     if row["se"] >= 0:
         share = f", or {percent(row['se'] / abs(row['mean']))} of the mean" if row["mean"] else ""
         said.append(f"The standard error is {findings.rounding.error(row['se'])} {findings.units}{share}.")
@@ -71,7 +92,9 @@ def _explanation(results: Results, findings: Findings) -> str:
     if rests_on := findings.estimator.rests_on if row["se"] >= 0 else "":
         said.append(f"It assumes that {rests_on[0].lower()}{rests_on[1:]}")
     if results.truth is not None and (truth := results.truth.set_index("zone")["mean"].get(ALL)) is not None:
-        said.append(f"The data are simulated, and the true mean is {findings.rounding(truth)} {findings.units}.")
+        said.append(
+            f"The data are simulated, and the true mean is {findings.rounding(truth)} {findings.units}."
+        )
     return " ".join(said)
 
 
@@ -83,20 +106,28 @@ def _cautions(results: Results, findings: Findings | None) -> list[str]:
         if len(apart):
             names = listing([f"“{estimator_of(name).title}”" for name in apart], 9)
             said.append(f"The estimators disagree: the interval above does not overlap that of {names}.")
-    if results.model_checks is not None and len(flagged := results.model_checks.query("flagged")["zone"]):
-        if not any("contradict" in warning for warning in results.warnings):
-            said.append(f"The plots contradict the map in: {listing([zone_name(zone) for zone in flagged])}.")
+        if findings.total_units and len(negative := findings.leading.query("mean < 0")["zone"]):
+            said.append(
+                f"The mean is negative in {counted(len(negative), 'zone')}: {listing([*map(zone_name, negative)])}. "
+                "A stock cannot be, so the model does not hold there."
+            )
     coverage = results.map_coverage
-    if (share := coverage.get("outside_range_share", 0)) >= _NOTABLE_SHARE:
+    if (share := coverage.get("outside_range_share", 0)) >= _NOTABLE_OUTSIDE:
         said.append(
             f"On {percent(share)} of the area the predictors lie outside the range of the plots. The interval does "
             "not allow for a model that fails there."
         )
-    if findings is not None and "model_based" in findings.whole.index and (lost := coverage.get("left_out_ha", 0)):
+    # Without zones or a mask, the area is by definition that which has values.
+    lost = 0 if results.zones is None and results.mask is None else coverage.get("left_out_ha", 0)
+    if findings is not None and lost:
         share = lost / (lost + findings.whole.loc["model_based", "area_ha"])
-        if share >= _NOTABLE_SHARE:
-            said.append(f"The map has no value on {significant(lost)} ha ({percent(share)}), which its figures omit.")
-    more = [f"{len(results.warnings) - 4:,} more warnings are listed under “Assumptions and what was left out”."]
+        if share >= _NOTABLE_LEFT_OUT:
+            said.append(
+                f"The map has no value on {significant(lost)} ha ({percent(share)}), which its figures omit."
+            )
+    more = [
+        f"{len(results.warnings) - 4:,} more warnings are listed under “Assumptions and what was left out”."
+    ]
     return [*said, *(results.warnings if len(results.warnings) <= 5 else results.warnings[:4] + more)]
 
 
@@ -106,19 +137,25 @@ def _figures(findings: Findings, rows: pd.DataFrame) -> tuple[list[tuple[str, st
     number = Rounding(max(number.decimals, findings.rounding.decimals))
     columns = [("Mean", units), (f"{findings.level} interval", units), ("Standard error", units)]
     cells = [
-        [NONE] * 3 if math.isnan(row.mean) else [number(row.mean), number.span(row.ci_low, row.ci_high), number.error(row.se)]
+        [NONE] * 3
+        if math.isnan(row.mean)
+        else [number(row.mean), number.span(row.ci_low, row.ci_high), number.error(row.se)]
         for row in rows.itertuples()
     ]
     if rows["area_ha"].notna().any():
         area = Rounding.to_suit(rows["area_ha"], ())
         columns.insert(0, ("Area", "ha"))
-        cells = [[area.error(hectares), *row] for hectares, row in zip(rows["area_ha"], cells, strict=True)]
+        cells = [
+            [area.no_finer_than(hectares, 4).error(hectares), *row]
+            for hectares, row in zip(rows["area_ha"], cells, strict=True)
+        ]
     if findings.total_units and rows["total"].notna().any():
         scale, word = magnitude(rows["total"].abs().median())
         total = Rounding.to_suit(rows["total"], rows["total_se"].median(), scale)
         columns.append(("Total ± standard error", word + findings.total_units))
         for row, value, error in zip(cells, rows["total"], rows["total_se"], strict=True):
-            row.append(NONE if math.isnan(value) else f"{total.error(value)} ±\u00a0{total.error(error)}")
+            own = total.no_finer_than(error, 2)
+            row.append(NONE if math.isnan(value) else f"{own.error(value)} ±\u00a0{own.error(error)}")
     return columns, cells
 
 
@@ -129,7 +166,9 @@ def _whole_table(findings: Findings) -> Table:
         for name, n, row in zip(findings.whole.index, findings.whole["n"], cells, strict=True)
     ]
     note = "The estimators share data and differ in what they assume, so they are not to be averaged."
-    return Table("The whole area, by estimator", [("Estimator", ""), *columns], rows, note * (len(rows) > 1))
+    return Table(
+        "The whole area, by estimator", [("Estimator", ""), *columns], rows, when(len(rows) > 1, note)
+    )
 
 
 def zone_section(results: Results, findings: Findings | None) -> Section | None:
@@ -146,7 +185,7 @@ def _zone_table(findings: Findings) -> Table:
     columns, cells = _figures(findings, shown)
     rows = [[zone_name(zone), *row] for zone, row in zip(shown["zone"], cells, strict=True)]
     note = "The whole area is the union of the zones. Zones can share errors, so their standard errors do not add up."
-    note += f" A dash ({NONE}) marks a zone without an estimate." * bool(shown["mean"].isna().any())
+    note += when(shown["mean"].isna().any(), f" A dash ({NONE}) marks a zone without an estimate.")
     note += cut_note(len(findings.leading), "estimates.csv")
     caption = f"Each zone, by the estimator “{findings.estimator.title}”"
     return Table(caption, [("Zone", ""), *columns], rows, note, first_is_whole=True)
@@ -155,9 +194,13 @@ def _zone_table(findings: Findings) -> Table:
 def _interval_chart(results: Results, findings: Findings) -> Picture:
     zones, remark = charts.largest_zones(findings.table)
     xlabel = f"Mean and {findings.level} interval ({findings.units})"
-    draw = partial(charts.draw_intervals, table=findings.table, zones=zones, xlabel=xlabel, truth=results.truth)
+    draw = partial(
+        charts.draw_intervals, table=findings.table, zones=zones, xlabel=xlabel, truth=results.truth
+    )
     count = len(findings.whole)
-    image = wide_image(draw, charts.rows_height(len(zones), count), count + 1, f"{xlabel}, by zone and estimator")
+    image = wide_image(
+        draw, charts.rows_height(len(zones), count), count + 1, f"{xlabel}, by zone and estimator"
+    )
     return Picture(f"Means with their {findings.level} confidence intervals. {remark}", [image])
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 from sylvar._report.blocks import MOST_ROWS, Block, Bullets, Facts, Section, Table, Text
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings
-from sylvar._report.numbers import percent, plain, significant, zone_name
+from sylvar._report.numbers import percent, plain, significant, when, zone_name
 from sylvar._report.results import Results
 from sylvar._result import ALL
 
 _SENTENCE_END = re.compile(r"(?<=\.) +(?=[A-Z0-9])")
 # Bytes of the zones' notes that a page takes.
-_MOST_TEXT = 2_000_000
+_MOST_TEXT = 1_500_000
 
 
 def assumption_section(results: Results, findings: Findings | None) -> Section:
@@ -44,10 +44,14 @@ def _standing_assumptions(results: Results, findings: Findings | None) -> list[s
             f"range of {plain(correlogram.range)} m and a nugget of {plain(correlogram.nugget, 2)}."
         )
     if results.plots is not None:
-        said.append("The plots' values are taken as exact: errors of measurement and of tree allometry are not counted.")
+        said.append(
+            "The plots' values are taken as exact: errors of measurement and of tree allometry are not counted."
+        )
     if findings is not None and (results.mask is not None or results.zones is not None):
-        said.append("Areas are taken as exact: errors of the forest mask and of the zones' borders are not counted.")
-    if findings is not None and "/ha" in results.map_units:
+        said.append(
+            "Areas are taken as exact: errors of the forest mask and of the zones' borders are not counted."
+        )
+    if findings is not None and "/ha" in results.units:
         said.append(f"The measured or mapped values are taken to be in {results.map_units}.")
     return said
 
@@ -60,9 +64,19 @@ def _dropped(results: Results) -> Block:
     ]
     if (hectares := results.map_coverage.get("left_out_ha", 0)) > 0:
         rows.append(["Area", f"{significant(hectares)} ha", "The map has no value there"])
-    if (design := results.design) and not (figures := design.to_dict())["remainder_merged"] and figures["remainder"]:
+    if (
+        (design := results.design)
+        and not (figures := design.to_dict())["remainder_merged"]
+        and figures["remainder"]
+    ):
         share = percent(figures["remainder"] / design.n_pixels)
-        rows.append(["Area", f"{significant(figures['remainder_area_ha'])} ha", f"In no segment of the design ({share})"])
+        rows.append(
+            [
+                "Area",
+                f"{significant(figures['remainder_area_ha'])} ha",
+                f"In no segment of the design ({share})",
+            ]
+        )
     if not rows:
         return Text("Nothing was dropped from the inputs.")
     return Table("What was dropped, and why", [("From", ""), ("Amount", ""), ("Reason", "")], rows, words=1)
@@ -70,15 +84,18 @@ def _dropped(results: Results) -> Block:
 
 def _row_notes(results: Results) -> list[Block]:
     """The tables' own notes that are said nowhere else, with each sentence once for a zone."""
-    tables = {"estimates.csv": results.estimates, "comparison.csv": results.comparison}
-    told = {each for note in (*results.notes, *results.warnings) for each in _SENTENCE_END.split(note)}
+    told = sorted(filter(None, {*results.notes, *results.warnings}), key=len, reverse=True)
+    repeated = re.compile(rf"(?:^|(?<=\. ))(?:{'|'.join(map(re.escape, told))})(?: |$)")
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for table in tables.values():
+    for table in (results.estimates, results.comparison):
         for title, rows in _by_estimator(table):
-            sentences = [dict.fromkeys(_SENTENCE_END.split(note.strip())) for note in rows["note"].fillna("")]
+            sentences = [
+                dict.fromkeys(_SENTENCE_END.split(repeated.sub("", note).strip()))
+                for note in rows["note"].fillna("")
+            ]
             counts = Counter(each for row in sentences for each in row)
             for zone, row in zip(rows["zone"], sentences, strict=True):
-                for sentence in filter(lambda each: each and each not in told, row):
+                for sentence in filter(None, row):
                     if zone == ALL or counts[sentence] < len(rows):
                         everywhere = zone == ALL and counts[sentence] == len(rows) > 1
                         found["Every zone" if everywhere else zone_name(zone)][sentence].append(title)
@@ -92,7 +109,14 @@ def _row_notes(results: Results) -> list[Block]:
             break
         rows.append([zone, text])
     cut = f"Only {len(rows):,} of {len(found):,} rows are here. The note column of the CSV files has all."
-    table = Table("Notes on the estimates", [("Zone", ""), ("Notes", "")], rows, cut * (len(rows) < len(found)), 1, True)
+    table = Table(
+        "Notes on the estimates",
+        [("Zone", ""), ("Notes", "")],
+        rows,
+        when(len(rows) < len(found), cut),
+        1,
+        True,
+    )
     return [Text("Notes", "heading"), table] if rows else []
 
 

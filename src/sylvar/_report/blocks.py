@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from sylvar._report.numbers import when
+
 NARROW, WIDE = 4.2, 8.4
 # More rows than this would make the page slow to open, and the CSV files have them all.
 MOST_ROWS = 5000
@@ -67,6 +69,21 @@ class Table:
     secondary: bool = False
     first_is_whole: bool = False
 
+    @property
+    def numbers(self) -> int:
+        return len(self.columns) - 1 - self.words
+
+    @property
+    def narrow_widths(self) -> list[int]:
+        """The relative widths of the numbers on one line of a phone, where over five take several lines."""
+        if self.numbers > 5:
+            return [1] * (3 if self.numbers in (6, 9) else 4)
+        widths = []
+        for place, (name, _) in enumerate(self.columns[1 : 1 + self.numbers], 1):
+            lines = (line for row in self.rows for line in row[place].split("\n"))
+            widths.append(max(*(len(word) + 1 for word in name.split()), *map(len, lines), 5) + 1)
+        return widths or [1]
+
 
 @dataclass(frozen=True)
 class Image:
@@ -96,7 +113,7 @@ class Section:
 
 def cut_note(rows: int, file: str) -> str:
     """What to say under a table of which only the first `MOST_ROWS` rows are given."""
-    return f" Only the first {MOST_ROWS:,} of {rows:,} rows are here; {file} has all." * (rows > MOST_ROWS)
+    return when(rows > MOST_ROWS, f" Only the first {MOST_ROWS:,} of {rows:,} rows are here; {file} has all.")
 
 
 def drawing(draw: Callable[[Any], object], size: tuple[float, float]) -> str:
@@ -106,10 +123,14 @@ def drawing(draw: Callable[[Any], object], size: tuple[float, float]) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(size, layout="constrained")
         draw(figure.add_subplot())
-        figure.savefig(text, format="svg", dpi=170, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(
+            text, format="svg", dpi=170, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     svg = text.getvalue()
     # Laid out in matplotlib's own wide font, so the text fits in whichever of these the reader has.
-    svg = re.sub(r"""'DejaVu Sans'[^;"<>]*(?=[;"])""", "Helvetica, Arial, sans-serif", svg[svg.index("<svg") :])
+    svg = re.sub(
+        r"""'DejaVu Sans'[^;"<>]*(?=[;"])""", "Helvetica, Arial, sans-serif", svg[svg.index("<svg") :]
+    )
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode(errors='replace')).decode()}"
 
 

@@ -38,14 +38,15 @@ def polygon_borders(zones: gpd.GeoDataFrame, grid: Grid, side: int) -> tuple[Bor
     window = window.pad(margin, margin).overlap(grid.window)
     shapes = zones.geometry.to_numpy()
     rings = shapely.get_rings(shapely.get_parts(shapes))
-    if not same_crs(zones.crs, grid.crs):
+    if grid.is_geographic or not same_crs(zones.crs, grid.crs):
         rings = shapely.segmentize(rings, _edge_length(parse_crs(zones.crs)))
     points, ring = shapely.get_coordinates(rings, return_index=True)
-    places = np.array(grid.position(*points.T, zones.crs))
+    places = np.array(grid.position(points[:, 0], points[:, 1], zones.crs))
     places[~np.isfinite(places)] = np.nan
 
+    # A line that leaves a world map on one side and comes back on the other must not be drawn across it.
     half_turn = grid.turn / grid.dx / 2 if grid.is_geographic else np.inf
-    breaks = (np.diff(ring) != 0) | (abs(np.diff(places[1])) > half_turn) & ~same_crs(zones.crs, grid.crs)
+    breaks = (np.diff(ring) != 0) | (abs(np.diff(places[1])) > half_turn)
     moved = np.diff(np.floor(places * 2 * side / max(window.shape))).any(axis=0)
     first = np.append(True, breaks)
     kept = first | np.append(breaks, True) | np.append(True, moved)

@@ -19,10 +19,10 @@ SOURCES = {
     "sampling": "Sampling",
     "parameter": "Model parameters",
     "residual": "Pixel errors",
-    "spatial": "Their correlation",
+    "spatial": "Spatial correlation",
     "conversion": "Conversion factors",
 }
-_SOURCE_COLOURS = dict(zip(SOURCES, (PALETTE[index] for index in (2, 0, 7, 1, 3)), strict=True))
+_SOURCE_COLOURS = dict(zip(SOURCES, (PALETTE[index] for index in (2, 0, 4, 1, 3)), strict=True))
 
 
 def choose_zones(table: pd.DataFrame, most: int, by: pd.Series, what: str) -> tuple[list[Any], str]:
@@ -52,13 +52,13 @@ def rows_height(rows: int, series: int = 1) -> float:
     return 0.75 + max(rows * max(0.19, 0.07 + 0.075 * series), 0.5)
 
 
-def _rows(ax: Any, names: Sequence[str], xlabel: str, letters: int) -> None:
-    ax.set_yticks(range(len(names)), [label(name, letters) for name in names])
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label(xlabel), axisbelow=True)
+def _rows(ax: Any, names: Sequence[str], xlabel: str, letters: int, lines: int = 1) -> None:
+    ax.set_yticks(range(len(names)), [label(name, letters, lines) for name in names])
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label(xlabel, 2 * _letters(ax) + 4, 3), axisbelow=True)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.xaxis.set_major_formatter(lambda value, _: plain(value, 7))
-    ax.locator_params(axis="x", nbins=max(int(ax.figure.get_figwidth()), 4), steps=[1, 2, 5, 10])
+    ax.locator_params(axis="x", nbins=max(int(ax.figure.get_figwidth()), 5), steps=[1, 2, 5, 10])
 
 
 def _stripes(ax: Any, rows: int) -> None:
@@ -70,9 +70,20 @@ def _stripes(ax: Any, rows: int) -> None:
 def legend_above(ax: Any, columns: int) -> None:
     """Right-aligned, so that a wide legend reaches over the row labels rather than off the figure."""
     gap = ScaledTranslation(0, 0.04, ax.figure.dpi_scale_trans)
-    place = {"bbox_to_anchor": (1, 1), "bbox_transform": ax.transAxes + gap, "borderaxespad": 0, "borderpad": 0}
+    place = {
+        "bbox_to_anchor": (1, 1),
+        "bbox_transform": ax.transAxes + gap,
+        "borderaxespad": 0,
+        "borderpad": 0,
+    }
     ax.legend(
-        loc="lower right", ncols=columns, frameon=False, handlelength=1, columnspacing=1, handletextpad=0.4, **place
+        loc="lower right",
+        ncols=columns,
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+        handletextpad=0.4,
+        **place,
     )
 
 
@@ -107,8 +118,10 @@ def draw_intervals(
         ax.vlines(shown["mean"], y - 0.47, y + 0.47, color="black", linewidth=1, zorder=1.5)
         ax.plot([], [], "|", color="black", markersize=9, label="True value")
     for zone in set(zones) - set(table["zone"][table["mean"].notna()]):
-        ax.text(0.01, row_of[zone], "no estimate", transform=ax.get_yaxis_transform(), va="center", color="#555")
-    _rows(ax, [zone_name(zone) for zone in zones], xlabel, _letters(ax))
+        ax.text(
+            0.01, row_of[zone], "no estimate", transform=ax.get_yaxis_transform(), va="center", color="#555"
+        )
+    _rows(ax, [zone_name(zone) for zone in zones], xlabel, _letters(ax), 2 if len(groups) > 3 else 1)
     _stripes(ax, len(zones))
     legend_above(ax, _columns(ax))
     return ax
@@ -141,7 +154,9 @@ def draw_differences(ax: Any, table: pd.DataFrame, zones: Sequence[Any], units: 
         if (chosen := (rows["verdict"] == verdict).to_numpy()).any():
             middle, half = difference[chosen], np.nan_to_num(reach[chosen])
             ax.hlines(y[chosen], middle - half, middle + half, color=PALETTE[colour], linewidth=1.3)
-            ax.plot(middle, y[chosen], marker, color=PALETTE[colour], markersize=4.5, label=verdict.capitalize())
+            ax.plot(
+                middle, y[chosen], marker, color=PALETTE[colour], markersize=4.5, label=verdict.capitalize()
+            )
     _rows(ax, [zone_name(zone) for zone in zones], f"Coarse − fine map ({units})", _letters(ax))
     _stripes(ax, len(zones))
     legend_above(ax, _columns(ax))
@@ -169,7 +184,9 @@ def draw_residuals(ax: Any, fitted: np.ndarray, residuals: np.ndarray, sd: np.nd
     """Residuals against fitted values, with the model's ±2 SD and the mean residual of equal groups."""
     order, many = np.argsort(fitted), fitted.size > 500
     band = order[np.unique(np.linspace(0, order.size - 1, 200).astype(int))]
-    ax.fill_between(fitted[band], -2 * sd[band], 2 * sd[band], color=PALETTE[4], alpha=0.2, lw=0, label="±2 SD")
+    ax.fill_between(
+        fitted[band], -2 * sd[band], 2 * sd[band], color=PALETTE[4], alpha=0.2, lw=0, label="±2 SD"
+    )
     style = {"s": 5, "alpha": 0.35, "rasterized": True} if many else {"s": 18, "alpha": 0.8}
     ax.scatter(fitted, residuals, color=PALETTE[0], lw=0, label=counted(fitted.size, "plot"), **style)
     ax.axhline(0, color="black", linewidth=0.8)

@@ -7,7 +7,8 @@ from typing import Any
 from sylvar._display import PALETTE
 from sylvar._errors import SylvarError
 from sylvar._grid import describe_crs, parse_crs
-from sylvar._io.zones import read_zones
+from sylvar._io.tabular.zones import read_zones
+from sylvar._raster.design import plot as design_plot
 from sylvar._raster.zoning import is_raster
 from sylvar._report.blocks import Block, Facts, Image, Picture, Section, Table, Text, drawing
 from sylvar._report.borders import polygon_borders
@@ -17,6 +18,7 @@ from sylvar._report.results import Results
 from sylvar._report.thumbnail import SIDE
 
 _GAPS = 5
+_MOST_ZONES = 60  # More borders would hide the segments.
 
 
 def design_section(results: Results) -> Section | None:
@@ -35,15 +37,25 @@ def design_section(results: Results) -> Section | None:
         ("Pixels with a shot", f"{design.n_occupied:,}"),
         ("Segments and chosen shots", f"{figures['count']:,}"),
         ("One segment", f"{significant(design.segment_area_ha)} ha, {figures['length']:,} pixels"),
-        (f"Remainder, {fate}", f"{significant(figures['remainder_area_ha'])} ha, {figures['remainder']:,} pixels"),
-        ("Nearest other chosen shot", f"median {significant(nearest['median'])} m, least {significant(nearest['min'])} m"),
+        (
+            f"Remainder, {fate}",
+            f"{significant(figures['remainder_area_ha'])} ha, {figures['remainder']:,} pixels",
+        ),
+        (
+            "Nearest other chosen shot",
+            f"median {significant(nearest['median'])} m, least {significant(nearest['min'])} m",
+        ),
     ]
     size = map_size(design._mask.grid)
-    image = Image(drawing(partial(_draw, results=results), (size[0], size[1] - 0.3)), "Segments, shots and gaps")
+    image = Image(
+        drawing(partial(_draw, results=results), (size[0], size[1] - 0.3)), "Segments, shots and gaps"
+    )
     caption = (
         "The segments in pale colours, which repeat, with the shots and those chosen. Numbers mark the middles of "
-        "the longest gaps. On a large forest the picture shows a sample of the pixels and the shots."
+        "the longest gaps."
     )
+    if max(design._mask.grid.shape) > design_plot._IMAGE_SIDE or design.n_occupied > design_plot._MOST_SHOTS:
+        caption += " The picture is a sample of the pixels and shots, but has every chosen shot."
     blocks: list[Block] = [Text(text), Facts(facts), Picture(caption, [image]), *_gap_table(design)]
     return Section("design", "Sample design", blocks)
 
@@ -54,14 +66,18 @@ def _draw(ax: Any, results: Results) -> None:
     handles = ax.get_legend().legend_handles
     names = ["Shots", "Chosen shots", "Remainder"][: len(handles)]
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-    ax.legend(handles, names, ncols=3, frameon=False, handlelength=1, handletextpad=0.4, columnspacing=1, **place)
-    if results.zones is not None and not is_raster(results.zones):
+    ax.legend(
+        handles, names, ncols=3, frameon=False, handlelength=1, handletextpad=0.4, columnspacing=1, **place
+    )
+    if results.zones is not None and not is_raster(results.zones) and len(results.zones) <= _MOST_ZONES:
         with suppress(SylvarError):  # Zones that miss the mask have no line to draw.
             draw_borders(ax, polygon_borders(read_zones(results.zones), grid, SIDE)[0], grid, names=False)
     gaps = design.gaps.iloc[:_GAPS]
     rows, columns = grid.position(gaps["x"], gaps["y"], design.sample.crs)
     ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": PALETTE[5], "linewidth": 1.2}
-    for number, (x, y) in reversed(list(enumerate(zip(*grid.centres(rows - 0.5, columns - 0.5), strict=True), 1))):
+    for number, (x, y) in reversed(
+        list(enumerate(zip(*grid.centres(rows - 0.5, columns - 0.5), strict=True), 1))
+    ):
         ax.text(x, y, str(number), ha="center", va="center", fontsize="small", bbox=ring)
     frame_map(ax, grid)
 
@@ -72,7 +88,13 @@ def _gap_table(design: Any) -> list[Block]:
     crs, area = parse_crs(design.sample.crs), Rounding.to_suit(gaps["area_ha"], ())
     names, decimals = (("Longitude", "Latitude"), 4) if crs.is_geographic else (("x", "y"), 0)
     rows = [
-        [f"Gap {number}", f"{gap.length:,}", area(gap.area_ha), fixed(gap.x, decimals), fixed(gap.y, decimals)]
+        [
+            f"Gap {number}",
+            f"{gap.length:,}",
+            area(gap.area_ha),
+            fixed(gap.x, decimals),
+            fixed(gap.y, decimals),
+        ]
         for number, gap in enumerate(gaps.itertuples(), 1)
     ]
     unit = crs.axis_info[0].unit_name.replace("metre", "m")

@@ -76,7 +76,7 @@ ESTIMATORS = {
         "shot",
         "The tracks fall at random over the area, and any model applied to the shots holds.",
         "The estimate from tracks is the mean of all shots, with tracks as the clusters of a sample and a term for "
-        "the parameters of each model.",
+        "the parameters of each model (as in Healey et al. 2012).",
         "about twice as many tracks",
     ),
     "post_stratified": Estimator(

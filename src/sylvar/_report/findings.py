@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sylvar._report.estimators import ESTIMATORS, Estimator, estimator_of
-from sylvar._report.numbers import Rounding
+from sylvar._report.numbers import Rounding, short_units, when
 from sylvar._report.results import Results
 from sylvar._result import ALL, TERMS
 
-_QUANTITIES = {"biomass": "biomass", "carbon": "carbon stock", "co2e": "carbon stock, as CO₂ equivalent,"}
+_QUANTITIES = {"biomass": "biomass", "carbon": "carbon stock", "co2e": "carbon stock"}
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,17 @@ def findings_of(results: Results) -> Findings | None:
     ranked = sorted(
         whole.index, key=lambda name: (*whole.loc[name, ["mean", "se"]].isna().tolist(), order.index(name))
     )
-    table = table.iloc[np.argsort(table["estimator"].map({n: i for i, n in enumerate(ranked)}), kind="stable")]
+    table = table.iloc[
+        np.argsort(table["estimator"].map({n: i for i, n in enumerate(ranked)}), kind="stable")
+    ]
     leading = table[table["estimator"] == ranked[0]]
     shown = whole.loc[ranked]
-    rounding = Rounding.to_suit(shown["mean"], shown["se"].iloc[:1] if shown["se"].iloc[0] > 0 else shown["se"])
-    return Findings(table, shown, leading, ranked[0], results.units, f"{100 * results.level:g}%", rounding)
+    rounding = Rounding.to_suit(
+        shown["mean"], shown["se"].iloc[:1] if shown["se"].iloc[0] > 0 else shown["se"]
+    )
+    return Findings(
+        table, shown, leading, ranked[0], short_units(results.units), f"{100 * results.level:g}%", rounding
+    )
 
 
 def quantity(results: Results, estimator: str) -> str:
@@ -63,7 +69,7 @@ def quantity(results: Results, estimator: str) -> str:
     column = settings.get("shots" if from_shots else "plots", {}).get("value")
     if "/ha" not in results.units:
         return f"of {column or results.response or 'the values'}"
-    return _QUANTITIES[output.get("units", "biomass")] + " with roots" * bool(output.get("root_shoot"))
+    return _QUANTITIES[output.get("units", "biomass")] + when(output.get("root_shoot"), ", roots included,")
 
 
 def variance_sources(rows: pd.DataFrame) -> pd.DataFrame:

@@ -5,9 +5,20 @@ from typing import Any
 
 from sylvar._display import readable
 from sylvar._report import charts
-from sylvar._report.blocks import MOST_ROWS, NARROW, Block, Facts, Image, Picture, Section, Table, Text, drawing
+from sylvar._report.blocks import (
+    MOST_ROWS,
+    NARROW,
+    Block,
+    Facts,
+    Image,
+    Picture,
+    Section,
+    Table,
+    Text,
+    drawing,
+)
 from sylvar._report.findings import Findings
-from sylvar._report.numbers import Rounding, counted, label, percent, plain, significant, zone_name
+from sylvar._report.numbers import Rounding, counted, label, percent, plain, significant, when, zone_name
 from sylvar._report.results import Results
 
 _IN_RESPONSE_UNITS = ("RMSE", "residual SD")
@@ -32,7 +43,7 @@ def _map_reach(results: Results) -> str:
     outside, negative = coverage["outside_range_share"], coverage["negative_share"]
     said = f"Of the mapped area, {percent(outside) if outside else 'none'} lies outside the plots' predictor range."
     clipping = "Such values are kept, since setting them to 0 would bias the mean."
-    return said + f" The prediction is negative on {percent(negative)} of it. {clipping}" * (negative > 0)
+    return said + when(negative > 0, f" The prediction is negative on {percent(negative)} of it. {clipping}")
 
 
 def _shot_reach(findings: Findings | None) -> str:
@@ -52,18 +63,33 @@ def _model(model: Any, units: str, reach: str) -> list[Block]:
         text = plain(value) if name == "df" else text
         name = _WORDS.get(name, name)
         facts.append((name[0].upper() + name[1:], f"{text} {units}" if name in _IN_RESPONSE_UNITS else text))
-    facts += [(f"Range of {name} on the plots", f"{plain(low)} to {plain(high)}") for name, (low, high) in model._ranges.items()]
+    facts += [
+        (f"Plots' range of {name}", f"{plain(low)} to {plain(high)} (input units)")
+        for name, (low, high) in model._ranges.items()
+    ]
     blocks: list[Block] = [Text(f"{kind} was fitted on {counted(model.n, 'plot')}. {reach}"), Facts(facts)]
     if model.form != "learner":
-        rows = [[term, significant(b, 4), significant(se, 3), p if isinstance(p, str) else significant(p, 2)] for term, b, se, p in model._table()[1:]]
+        rows = [
+            [term, significant(b, 4), significant(se, 3), p if isinstance(p, str) else significant(p, 2)]
+            for term, b, se, p in model._table()[1:]
+        ]
+        for number, row in enumerate(rows if model.form == "power" else ()):
+            row[0] = f"b{number} ({row[0] if number else 'factor'})"
         columns = [("Term", ""), ("Coefficient", ""), ("Standard error", ""), ("p-value", "")]
-        note = f"The coefficients take the predictors, in the units of their files, to the response ({units})."
+        note = (
+            f"The coefficients take the predictors, in the units of their files, to the response ({units})."
+        )
         blocks.append(Table("Coefficients", columns, rows, note))
     if plots := model._plots:
         errors = plots.observed - plots.fitted
-        residuals = partial(charts.draw_residuals, fitted=plots.fitted, residuals=errors, sd=plots.residual_sd, units=units)
+        residuals = partial(
+            charts.draw_residuals, fitted=plots.fitted, residuals=errors, sd=plots.residual_sd, units=units
+        )
         images = [
-            Image(drawing(partial(_draw_fit, model=model, units=units), (NARROW, 3.5)), "Observed against fitted values"),
+            Image(
+                drawing(partial(_draw_fit, model=model, units=units), (NARROW, 3.5)),
+                "Observed against fitted values",
+            ),
             Image(drawing(residuals, (NARROW, 3.5)), "Residuals against fitted values"),
         ]
         caption = (
@@ -71,7 +97,9 @@ def _model(model: Any, units: str, reach: str) -> list[Block]:
             "about the line, and about 95% lie in the band of two residual standard deviations (SD). Here "
             f"{percent(float((abs(errors) <= 2 * plots.residual_sd).mean()))} do."
         )
-        blocks.append(Picture(caption + " Fitted values are out of bag." * (model.form == "learner"), images))
+        blocks.append(
+            Picture(caption + when(model.form == "learner", " Fitted values are out of bag."), images)
+        )
     return blocks
 
 
@@ -95,10 +123,22 @@ def _checks(results: Results) -> list[Block]:
             number.span(row.ci_low, row.ci_high),
             f"The map is too {'low' if row.mean_residual > 0 else 'high'}"
             if row.flagged
-            else "No bias found" if row.se >= 0 else "Too few plots",
+            else "No bias found"
+            if row.se >= 0
+            else "Too few plots",
         ]
         for row in checks.itertuples()
     ]
-    columns = [("Zone", ""), ("Plots", ""), ("Mean residual", units), (f"{100 * results.level:g}% interval", units), ("Finding", "")]
+    columns = [
+        ("Zone", ""),
+        ("Plots", ""),
+        ("Mean residual", units),
+        (f"{100 * results.level:g}% interval", units),
+        ("Finding", ""),
+    ]
     note = f"A residual is plot minus map. Chance alone marks about {percent(1 - results.level).replace('.0%', '%')} of the zones. Zones without plots are not listed."
-    return [Table("Do the plots contradict the map?", columns, rows, note, words=1, secondary=True)] if rows else []
+    return (
+        [Table("Do the plots contradict the map?", columns, rows, note, words=1, secondary=True)]
+        if rows
+        else []
+    )

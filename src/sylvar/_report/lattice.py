@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from sylvar._grid import Grid, Window
-from sylvar._io.align import Shifted
-from sylvar._io.band import StoredBand
-from sylvar._io.coding import Decoded
-from sylvar._io.layer import ArrayLayer, Layer
-from sylvar._io.mask import MaskLayer
-from sylvar._io.warp import Unrotated, Warped, blank
+from sylvar._io.rasters.align import Shifted
+from sylvar._io.rasters.band import StoredBand
+from sylvar._io.rasters.coding import Decoded
+from sylvar._io.rasters.layer import ArrayLayer, Layer
+from sylvar._io.rasters.mask import MaskLayer
+from sylvar._io.rasters.warp import Unrotated, Warped, blank
 
 # Bytes that one picture may decode: a second or two of work.
 READING_BUDGET = 2**30

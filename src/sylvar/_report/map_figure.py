@@ -90,6 +90,7 @@ def draw_map(ax: Any, thumbnail: Thumbnail, title: str, *, error: bool = False) 
             image, ax=ax, location="bottom", extend=extend, aspect=32, pad=0.02, format=lambda v, _: plain(v)
         )
         bar.set_label(label(title))
+        bar.solids.set_edgecolor("face")  # or viewers show seams between the colours
         bar.outline.set_linewidth(0.4)
         bar.ax.locator_params(nbins=5)
     else:
@@ -107,4 +108,8 @@ def _colour_range(values: np.ndarray) -> tuple[float, float, str]:
     if high - low < 0.2 * (middle := abs(low + high) / 2):
         low, high = (low + high) / 2 - 0.1 * middle, (low + high) / 2 + 0.1 * middle
     high += high == low
-    return low, high, ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)]
+    return (
+        low,
+        high,
+        ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)],
+    )

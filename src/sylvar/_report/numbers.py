@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,9 +49,14 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if 0 < share < 0.0995 or 0.99 < share <= 0.999 else f"{share:.0%}"
 
 
+def when(condition: object, text: str) -> str:
+    """A part of a sentence that is said only sometimes."""
+    return text if condition else ""
+
+
 def counted(count: float, noun: str) -> str:
     """As in "1 zone" and "3,000 zones"."""
-    return f"{count:,.0f} {noun}{'s' * bool(count != 1)}"
+    return f"{count:,.0f} {noun}{when(count != 1, 's')}"
 
 
 def listing(items: Sequence[str], most: int = 5) -> str:
@@ -77,6 +83,11 @@ class Rounding:
         wanted = max(_decimals_for(float(np.median(spreads)), 2), _decimals_for(float(spreads.min()), 1))
         return cls(max(min(wanted, _decimals_for(usual, 6)), 0), scale)
 
+    def no_finer_than(self, value: float, digits: int) -> "Rounding":
+        """The same, with fewer decimals where these would show more than `digits` digits of a value."""
+        most = max(_decimals_for(value / self.scale, digits), 0) if math.isfinite(value) else self.decimals
+        return Rounding(min(self.decimals, most), self.scale)
+
     def __call__(self, value: float) -> str:
         return fixed(value / self.scale, self.decimals)
 
@@ -95,15 +106,22 @@ def magnitude(value: float) -> tuple[float, str]:
     return next(((scale, word) for least, scale, word in steps if abs(value) >= least), (1.0, ""))
 
 
+def short_units(units: str) -> str:
+    """Units without the remark on roots, which is said once and not beside every number."""
+    return units.removesuffix(", roots included").replace("CO2e", "CO₂e")
+
+
 def zone_name(zone: object) -> str:
     return WHOLE if zone == ALL else str(zone)
 
 
-def label(text: str, most: int = 200) -> str:
-    """Text for matplotlib: on one line, with `$` meaning itself, and cut in the middle to about `most` letters."""
+def label(text: str, most: int = 200, lines: int = 1) -> str:
+    """Text for matplotlib, with `$` meaning itself, and cut in the middle to `lines` of about `most` letters."""
     text = re.sub(r"[\s\x00-\x1f\x7f-\x9f\ufffe\uffff]+", " ", str(text))
     wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
-    if len(text) + wide > most:
-        most = most * len(text) // (len(text) + wide)
-        text = f"{text[: most - 1 - most // 3]}…{text[-(most // 3) :]}"
-    return text.replace("$", r"\$")
+    most = most * len(text) // (len(text) + wide) if wide else most
+    parts = textwrap.wrap(text, most) if lines > 1 else [text]
+    *first, last = [*parts[: lines - 1], " ".join(parts[lines - 1 :])]
+    if len(last) > most:
+        last = f"{last[: most - 1 - most // 3]}…{last[-(most // 3) :]}"
+    return "\n".join([*first, last]).strip().replace("$", r"\$")

@@ -8,7 +8,7 @@ from itertools import count
 
 import jinja2
 
-from sylvar._io.atomic import atomic_path
+from sylvar._io.output.atomic import atomic_path
 from sylvar._report.answer import answer_section, zone_section
 from sylvar._report.assumptions import assumption_section
 from sylvar._report.blocks import Section

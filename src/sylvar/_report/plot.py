@@ -10,7 +10,8 @@ import xarray as xr
 
 from sylvar._display import axes
 from sylvar._errors import InputError
-from sylvar._raster.maps import as_map, read_map
+from sylvar._raster.map_input import read_map
+from sylvar._raster.maps import as_map
 from sylvar._report import charts
 from sylvar._report.map_figure import draw_map, map_size
 from sylvar._report.numbers import label
@@ -46,7 +47,9 @@ def plot(
     matplotlib.axes.Axes
         Or an array of two, for a map that is drawn with its standard error.
     """
-    is_raster = isinstance(result, xr.DataArray) and result.dims == ("y", "x") and "spatial_ref" in result.coords
+    is_raster = (
+        isinstance(result, xr.DataArray) and result.dims == ("y", "x") and "spatial_ref" in result.coords
+    )
     is_map = isinstance(result, xr.Dataset | str | os.PathLike)
     if is_raster or is_map:
         return _plot_map(result, ax, zones, mask, forest, field)

@@ -7,6 +7,7 @@ from typing import Any
 from sylvar._report.blocks import Block, Bullets, Facts, Section, Table, Text
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings
+from sylvar._report.numbers import when
 from sylvar._report.results import Results
 
 _REFERENCES = {
@@ -36,16 +37,15 @@ def methods_section(results: Results, findings: Findings | None) -> Section:
             "Forest pixels were ordered along a space-filling curve and cut into the smallest equal segments that "
             "each hold a shot, and one shot was drawn in each (Healey et al. 2012)."
         )
-    if findings is not None:
-        said += _estimate_methods(findings)
+    paragraphs = [said, _estimate_methods(findings) if findings else []]
     if results.comparison is not None:
-        said.append(
+        paragraphs[-1].append(
             "The coarse map was tested against the fine one by the difference of their means over the same cells, "
             "divided by its standard error, with 2 as the critical value (McRoberts et al. 2019)."
         )
-    text = " ".join(filter(None, said))
-    blocks: list[Block] = [Text(text)]
-    if cited := [reference for key, reference in _REFERENCES.items() if key in text]:
+    texts = [" ".join(filter(None, each)) for each in paragraphs if each]
+    blocks: list[Block] = [*map(Text, texts)] if len(said) > 1 else [Text(" ".join(texts))]
+    if cited := [reference for key, reference in _REFERENCES.items() if key in " ".join(texts)]:
         blocks += [Text("References", "heading"), Bullets(cited)]
     return Section("methods", "Methods", blocks)
 
@@ -81,7 +81,11 @@ def _estimate_methods(findings: Findings) -> list[str]:
 
 
 def repeat_section(results: Results) -> Section:
-    facts = [("Program", f"sylvar {results.version}"), ("Started", results.started), ("Seed", str(results.seed))]
+    facts = [
+        ("Program", f"sylvar {results.version}"),
+        ("Started", results.started),
+        ("Seed", str(results.seed)),
+    ]
     blocks: list[Block] = [
         Text(
             "With this version, the job file and the inputs below, the command gives the same numbers. The CSV "
@@ -92,17 +96,29 @@ def repeat_section(results: Results) -> Section:
     ]
     if results.job_text.strip():
         blocks += [Text("Job file", "heading"), Text(results.job_text.strip(), "code")]
-    blocks += [Text("Settings in force", "heading"), Facts(_settings(results.settings), wordy=True)]
+    blocks += [
+        Text("Settings, with the defaults filled in", "heading"),
+        Facts(_settings(results.settings), wordy=True),
+    ]
     files = [(key, file) for key, each in results.inputs.items() for file in each]
-    rows = [[key, "unknown" if file["bytes"] is None else f"{file['bytes']:,}", _identity(file)] for key, file in files[:_MOST_FILES]]
-    note = f"Only {_MOST_FILES} of {len(files):,} files are here; run.json has all." * (len(files) > _MOST_FILES)
+    rows = [
+        [key, "unknown" if file["bytes"] is None else f"{file['bytes']:,}", _identity(file)]
+        for key, file in files[:_MOST_FILES]
+    ]
+    note = when(
+        len(files) > _MOST_FILES, f"Only {_MOST_FILES} of {len(files):,} files are here; run.json has all."
+    )
     columns = [("Input", ""), ("Size", "bytes"), ("File and fingerprint", "")]
     blocks += [Table("Input files", columns, rows, note, words=1, secondary=True)] * bool(rows)
     return Section("repeat", "Repeating this run", blocks)
 
 
 def _identity(file: Mapping[str, Any]) -> str:
-    fingerprint = f"SHA-256 {file['sha256']}" if file["sha256"] else f"Version or last change: {file['modified'] or 'unknown'}"
+    fingerprint = (
+        f"SHA-256 {file['sha256']}"
+        if file["sha256"]
+        else f"Version or last change: {file['modified'] or 'unknown'}"
+    )
     return f"{file['path']}\n{fingerprint}"
 
 

@@ -11,11 +11,11 @@ import rasterio
 
 from sylvar._errors import SylvarError
 from sylvar._grid import Grid, Window
-from sylvar._io.layer import ArrayLayer, Layer, collect_remarks
-from sylvar._io.mask import as_mask
-from sylvar._io.raster import as_layer
-from sylvar._io.warp import Warped
-from sylvar._io.zones import read_zones
+from sylvar._io.rasters.layer import ArrayLayer, Layer, collect_remarks
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.rasters.warp import Warped
+from sylvar._io.tabular.zones import read_zones
 from sylvar._raster.recipe import MapSource, evaluate_window, standard_error
 from sylvar._raster.zoning import is_raster
 from sylvar._report import lattice as reading
@@ -72,7 +72,7 @@ def make_thumbnail(
 
 def _stride(grid: Grid, lattice: Grid) -> str:
     step = lattice.dx / grid.dx
-    return f"{step:,.0f} × {step:,.0f}" if step >= 3 else f"{step:.1f} × {step:.1f}"
+    return f"{step:,.0f}\u00a0×\u00a0{step:,.0f}" if step >= 3 else f"{step:.1f}\u00a0×\u00a0{step:.1f}"
 
 
 def _from_file(path: Path, source: MapSource, window: Window) -> tuple[Grid, np.ndarray, tuple[str, ...]]:

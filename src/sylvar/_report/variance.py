@@ -9,7 +9,7 @@ from sylvar._report import charts
 from sylvar._report.blocks import Block, Picture, Section, Table, Text, wide_image
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings, variance_sources
-from sylvar._report.numbers import Rounding, percent, plain, significant, zone_name
+from sylvar._report.numbers import Rounding, percent, plain, significant, when, zone_name
 from sylvar._report.results import Results
 from sylvar._result import ALL
 
@@ -68,20 +68,24 @@ def _remedy(results: Results, findings: Findings, source: str) -> str:
     if findings.name == "hierarchical":
         return "about twice as many plots and first-phase units"
     model = results.shot_model if findings.estimator.unit == "shot" else results.model
-    return f"about twice as many plots to fit the model on{f' (now {model.n:,})' if model and model.n else ''}"
+    return (
+        f"about twice as many plots to fit the model on{f' (now {model.n:,})' if model and model.n else ''}"
+    )
 
 
 def _advice(results: Results, findings: Findings, variances: pd.Series) -> str:
     source, se = str(variances.index[0]), findings.headline["se"]
     number, units = Rounding.to_suit(se, se / 3), findings.units
     halved, without = (standard_error_with(variances, source, kept) for kept in (0.5, 0))
-    share = "All" if len(variances) == 1 else f"The largest share, {percent(variances.iloc[0] / variances.sum())},"
+    share = "all" if len(variances) == 1 else percent(variances.iloc[0] / variances.sum())
     said = (
-        f"{share} of the variance for the whole area comes from {_NAMES[source]}. What would shrink it most is "
-        f"{_remedy(results, findings, source)}. That would halve this source, and take the standard error from "
+        f"Of the variance for the whole area, {share} comes from {_NAMES[source]}, so work there would "
+        f"shrink it most. Halving that source needs {_remedy(results, findings, source)}, and would take the standard error from "
         f"{number(se)} to {number(halved)} {units}."
     )
-    return said + f" Without this source, {number.error(without)} {units} would remain." * (len(variances) > 1)
+    return said + when(
+        len(variances) > 1, f" Without this source, {number.error(without)} {units} would remain."
+    )
 
 
 def _remarks(results: Results, findings: Findings) -> str:
@@ -136,11 +140,16 @@ def _table(results: Results, findings: Findings, variances: pd.Series) -> Table:
 
 def _chart(findings: Findings) -> list[Block]:
     whole, leading = (rows[rows["se"] > 0] for rows in (findings.whole, findings.leading))
-    zones, remark = charts.choose_zones(leading, _MOST_ZONES, leading["area_ha"], "largest")
+    area = findings.leading["area_ha"].where(findings.leading["se"] > 0)
+    zones, remark = charts.choose_zones(findings.leading, _MOST_ZONES, area, "largest with a known error")
     leading = leading[leading["zone"].isin(zones)]
     panels = [
         (whole, [estimator_of(name).title for name in whole.index], "for the whole area, by estimator."),
-        (leading, list(map(zone_name, leading["zone"])), f"by zone, for “{findings.estimator.title}”. {remark}"),
+        (
+            leading,
+            list(map(zone_name, leading["zone"])),
+            f"by zone, for “{findings.estimator.title}”. {remark}",
+        ),
     ]
     pictures: list[Block] = []
     for rows, names, what in [panel for panel in panels if len(panel[0]) > 1] or panels[:1]:

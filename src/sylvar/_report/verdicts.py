@@ -35,14 +35,26 @@ def verdict_section(results: Results) -> Section | None:
     units, whole = results.map_units, next(table.itertuples())
     number = Rounding.to_suit(table["fine_mean"], table["se"].median())
     unit = "pixel" if results.settings.get("coarse", {}).get("sample") == "all" else "cell"
-    said = [f"Over the whole area the maps were compared on {counted(whole.n, unit)}.", verdict_in_words(whole, number, units)]
+    said = [
+        f"Over the whole area the maps were compared on {counted(whole.n, unit)}.",
+        verdict_in_words(whole, number, units),
+    ]
     if math.isfinite(whole.detectable):
-        said.append(f"The smallest difference that the test could have detected is {number.error(whole.detectable)} {units}.")
+        said.append(
+            f"The smallest difference that the test could have detected is {number.error(whole.detectable)} {units}."
+        )
     if len(table) > 1:
         counts = table["verdict"].iloc[1:].value_counts()
-        said.append(f"Verdicts in the zones: {', '.join(f'{count:,} {verdict}' for verdict, count in counts.items())}.")
-        said.append("Of zones where the maps truly agree, chance alone keeps about 1 in 20 from being consistent.")
-    said += [f"The test is in {units}, without the conversion that the estimates have."] * (units != results.units)
+        said.append(
+            f"Verdicts in the zones: {', '.join(f'{count:,} {verdict}' for verdict, count in counts.items())}."
+        )
+    if len(table) > 1 and table["se"].iloc[1:].notna().any():
+        said.append(
+            "Of zones where the maps truly agree, about 1 in 20 fail the test by chance, and more if they have few cells."
+        )
+    said += [f"The test is in {units}, without the conversion that the estimates have."] * (
+        units != results.units
+    )
     blocks: list[Block] = [Text(" ".join(said))]
     if len(table) > 1 and table["difference"].notna().any():
         zones, remark = charts.clearest_differences(table)
@@ -52,7 +64,11 @@ def verdict_section(results: Results) -> Section | None:
         blocks.append(Picture(f"{caption}, so a bar that crosses 0 is consistent. {remark}", [image]))
     blocks.append(_table(results, number, unit))
     found = set(table["verdict"])
-    blocks.append(Facts([(name.capitalize(), meaning) for name, meaning in _MEANINGS.items() if name in found], wordy=True))
+    blocks.append(
+        Facts(
+            [(name.capitalize(), meaning) for name, meaning in _MEANINGS.items() if name in found], wordy=True
+        )
+    )
     return Section("test", "Test of the coarse map", blocks)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, ModelError, warn
-from sylvar._io.columns import source_of
+from sylvar._io.tabular.columns import source_of
 from sylvar._models.formula import Formula
 from sylvar._models.least_squares import check_rank
 from sylvar._models.model import FitRecord, Model

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from sylvar._errors import InputError
-from sylvar._io.columns import source_of
-from sylvar._io.tables import TableSource
+from sylvar._io.tabular.columns import source_of
+from sylvar._io.tabular.tables import TableSource
 from sylvar._result import Estimate
 from sylvar.estimate._areas import AreaEstimates
 from sylvar.estimate._assistant import Assistant, assist, contains, formula_or_model, row_keys

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sylvar._display import readable
 from sylvar._errors import InputError
-from sylvar._io.tables import numeric_columns, read_table, source_name
+from sylvar._io.tabular.tables import numeric_columns, read_table, source_name
 from sylvar._result import ALL, Estimate, satterthwaite, t_quantile
 
 CARBON_FRACTION = 0.47  # The IPCC's default for forest biomass.

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sylvar._errors import InputError, warn
-from sylvar._io.columns import column_values, labels, listed
+from sylvar._io.tabular.columns import column_values, labels, listed
 from sylvar._result import ALL, Estimate
 from sylvar.estimate._moments import (
     DegreesOfFreedom,

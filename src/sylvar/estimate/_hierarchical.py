@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, ModelError
-from sylvar._io.columns import column_values, source_of
-from sylvar._io.tables import TableSource, read_table
+from sylvar._io.tabular.columns import column_values, source_of
+from sylvar._io.tabular.tables import TableSource, read_table
 from sylvar._models.formula import Formula, ModelData
 from sylvar._models.least_squares import check_rank
 from sylvar._models.model import FitRecord, FittedPlots, Model, principal_rotation

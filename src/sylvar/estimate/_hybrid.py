@@ -11,12 +11,12 @@ import pandas as pd
 
 from sylvar._display import readable
 from sylvar._errors import InputError
-from sylvar._io.columns import column_values, has_column, source_of
-from sylvar._io.gedi import is_gedi, read_gedi
-from sylvar._io.tables import read_table
-from sylvar._raster.design_draw import REPLACEMENT, draw_one
-from sylvar._raster.design_file import load_design
-from sylvar._raster.design_result import AREA, SEGMENT, Design
+from sylvar._io.tabular.columns import column_values, has_column, source_of
+from sylvar._io.tabular.gedi import is_gedi, read_gedi
+from sylvar._io.tabular.tables import read_table
+from sylvar._raster.design.draw import REPLACEMENT, draw_one
+from sylvar._raster.design.file import load_design
+from sylvar._raster.design.result import AREA, POSITION, SEGMENT, Design
 from sylvar._result import ALL, Estimate, estimate_row
 from sylvar.estimate._shot_means import Domains, as_estimate, caution, domain_notes, shot_means, shots_by_zone
 from sylvar.estimate._shot_model import ShotValues, shot_values
@@ -88,18 +88,15 @@ def hybrid_rows(
     raster of codes, and ``(all)`` is their union. A zone's estimate is the ratio Σwŷ/Σw over the shots
     that lie in it, each weighted as in the whole design.
     """
-    estimates = []
-    for all_shots in (False, True):
-        prepared = _from_design(model, design, all_shots)
-        members = shots_by_zone(prepared.table, zones, field)
-        estimates.append((prepared, members))
+    members, nowhere = shots_by_zone(design.shots, zones, field), np.empty(0, np.intp)
     if areas is None:
-        areas = {ALL: design.area_ha} if zones is None else dict.fromkeys(estimates[1][1], math.nan)
-    nowhere = np.empty(0, np.intp)
-    found = [
-        _estimates(prepared, {zone: members.get(zone, nowhere) for zone in areas}, successive, [])
-        for prepared, members in estimates
-    ]
+        areas = {ALL: design.area_ha} if zones is None else dict.fromkeys(members, math.nan)
+    members = {zone: members.get(zone, nowhere) for zone in areas}
+    one, every = _from_design(model, design, False), _from_design(model, design, True)
+    # The sample is among the shots, so it need not be laid over the zones again.
+    row_in_sample = pd.Index(one.table[POSITION]).get_indexer(design.shots[POSITION])
+    sampled = {zone: row_in_sample[rows][row_in_sample[rows] >= 0] for zone, rows in members.items()}
+    found = _estimates(one, sampled, successive, []), _estimates(every, members, successive, [])
     return [estimate_row(zone, each[zone], area, level) for zone, area in areas.items() for each in found]
 
 

@@ -10,16 +10,16 @@ import shapely
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, full_turn, parse_crs, same_crs, transformer
-from sylvar._io.columns import has_column, source_of
-from sylvar._io.layer import Layer
-from sylvar._io.mask import as_mask
-from sylvar._io.placing import add_note
-from sylvar._io.points import read_coordinates, read_points
-from sylvar._io.position_names import find_pair
-from sylvar._io.raster import as_layer
-from sylvar._io.shapes import has_shapes
-from sylvar._io.tables import TableSource, read_table
-from sylvar._io.zones import read_zones
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.tabular.columns import has_column, source_of
+from sylvar._io.tabular.placing import add_note
+from sylvar._io.tabular.points import read_coordinates, read_points
+from sylvar._io.tabular.position_names import find_pair
+from sylvar._io.tabular.shapes import has_shapes
+from sylvar._io.tabular.tables import TableSource, read_table
+from sylvar._io.tabular.zones import read_zones
 from sylvar._models.formula import Formula
 from sylvar._models.model import Model
 from sylvar._raster.extract import extract

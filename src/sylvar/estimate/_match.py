@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from sylvar._errors import InputError
 from sylvar._grid import ground_positions, parse_crs
-from sylvar._io.columns import find_column, has_column, source_of
-from sylvar._io.placing import add_note, transformed
-from sylvar._io.points import read_coordinates, read_points
+from sylvar._io.tabular.columns import find_column, has_column, source_of
+from sylvar._io.tabular.placing import add_note, transformed
+from sylvar._io.tabular.points import read_coordinates, read_points
 from sylvar._models.variables import holds_classes, read_variables
 
 _DISTANCE = "shot_distance"

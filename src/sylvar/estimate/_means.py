@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sylvar._errors import InputError
-from sylvar._io.columns import listed, matching_names
+from sylvar._io.tabular.columns import listed, matching_names
 from sylvar._models.expression import Node
 from sylvar._models.syntax import Factor
 from sylvar._models.terms import Terms, classified

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sylvar._errors import InputError, ModelError
-from sylvar._io.tables import TableSource
+from sylvar._io.tabular.tables import TableSource
 from sylvar._models.correlogram import Correlogram
 from sylvar._models.formula import Formula
 from sylvar._models.model import Model

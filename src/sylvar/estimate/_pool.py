@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from sylvar._display import PALETTE, axes
 from sylvar._errors import InputError
-from sylvar._io.tables import numeric_columns, read_table, source_name
+from sylvar._io.tabular.tables import numeric_columns, read_table, source_name
 from sylvar._raster.labels import model_of
 from sylvar._result import ALL, Estimate, t_quantile
 

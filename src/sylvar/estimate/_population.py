@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from sylvar._errors import InputError
-from sylvar._io.columns import has_column
-from sylvar._io.layer import Layer
-from sylvar._io.tables import read_table
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.tabular.columns import has_column
+from sylvar._io.tabular.tables import read_table
 from sylvar._models.protocol import PixelModel
 from sylvar._models.regression import Regression
 from sylvar._result import ALL

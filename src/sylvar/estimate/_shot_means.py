@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from sylvar._errors import warn
-from sylvar._io.zones import read_zones
+from sylvar._io.tabular.zones import read_zones
 from sylvar._raster.zoning import is_raster
 from sylvar._result import ALL, Estimate
 from sylvar.estimate._locate import zone_rows
@@ -20,9 +20,9 @@ _BATCH = 250_000
 
 
 class Domains(NamedTuple):
-    """Row `rows[k]` of the shots lies in domain `numbers[k]`, one of `count`. Domains may overlap."""
+    """Row `rows[k]` of the shots lies in domain `numbers[k]`, one of `size`. Domains may overlap."""
 
-    count: int
+    size: int
     numbers: np.ndarray
     rows: np.ndarray
 
@@ -32,7 +32,7 @@ class Domains(NamedTuple):
         return cls(len(members), numbers, np.concatenate(members))
 
     def total(self, values: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(self.numbers, values, self.count)
+        return np.bincount(self.numbers, values, self.size)
 
 
 def shot_means(
@@ -53,7 +53,7 @@ def shot_means(
     `groups` numbers the sampling units from 0. See `_sampling_variance` for `cut` and `successive`.
     """
     used = weights[domains.rows] > 0
-    domains = Domains(domains.count, domains.numbers[used], domains.rows[used])
+    domains = Domains(domains.size, domains.numbers[used], domains.rows[used])
     _, numbers, rows = domains
     n = domains.total()
     w = weights[rows] / domains.total(weights[rows])[numbers]
@@ -62,11 +62,11 @@ def shot_means(
     # Each domain's groups, in order: their shares h of its weight, and their parts u of its error.
     stride = int(groups.max()) + 1
     keys, unit = np.unique(numbers * stride + groups[rows], return_inverse=True)
-    units = Domains(domains.count, keys // stride, keys % stride)
+    units = Domains(domains.size, keys // stride, keys % stride)
     h, u = np.bincount(unit, w), np.bincount(unit, w * (values.prediction[rows] - mean[numbers]))
     sampling, sampling_df = _sampling_variance(units, h, u, cut, successive)
 
-    shares = csr_array((w, (numbers, rows)), shape=(domains.count, len(weights)))
+    shares = csr_array((w, (numbers, rows)), shape=(domains.size, len(weights)))
     parameter = np.where(n > 0, 0.0, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = sampling**2 / sampling_df

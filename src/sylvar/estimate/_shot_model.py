@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, ModelError
-from sylvar._io.columns import column_values, find_column, has_column, source_of
-from sylvar._io.gedi import TOLERANCE
-from sylvar._io.granule import modelled_biomass
+from sylvar._io.tabular.columns import column_values, find_column, has_column, source_of
+from sylvar._io.tabular.gedi import TOLERANCE
+from sylvar._io.tabular.granule import modelled_biomass
 from sylvar._models.protocol import PixelModel
 from sylvar._models.store import load_model
 from sylvar.estimate._units import evaluate_table
@@ -106,8 +106,8 @@ def _from_granules(table: pd.DataFrame) -> ShotValues:
             x = np.column_stack([np.ones(rows.size), *xvar])
             modelled = modelled_biomass(model, x[:, 1:])
             known[rows] = np.isfinite(modelled)
-            mismatches += np.count_nonzero(
-                abs(modelled - biomass[rows]) > TOLERANCE[0] + TOLERANCE[1] * biomass[rows]
+            mismatches += int(
+                np.count_nonzero(abs(modelled - biomass[rows]) > TOLERANCE[0] + TOLERANCE[1] * biomass[rows])
             )
             fits.setdefault(repr((model["par"], model["vcov"])), []).append((model, rows, x))
     if mismatches > len(table) / 100 + 1:

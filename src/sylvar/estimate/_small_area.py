@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, ModelError, warn
-from sylvar._io.columns import listed
-from sylvar._io.tables import TableSource
+from sylvar._io.tabular.columns import listed
+from sylvar._io.tabular.tables import TableSource
 from sylvar._models.formula import Formula
 from sylvar._models.least_squares import check_rank
 from sylvar._result import ALL, Estimate

@@ -12,12 +12,12 @@ from scipy.special import stdtrit
 
 from sylvar._errors import InputError
 from sylvar._grid import describe_crs, parse_crs
-from sylvar._io.columns import find_column, has_column, labels, source_of
-from sylvar._io.gedi import is_gedi, read_gedi
-from sylvar._io.mask import as_mask
-from sylvar._io.placing import transformed
-from sylvar._io.points import read_coordinates, read_points
-from sylvar._io.tables import read_table
+from sylvar._io.rasters.mask import as_mask
+from sylvar._io.tabular.columns import find_column, has_column, labels, source_of
+from sylvar._io.tabular.gedi import is_gedi, read_gedi
+from sylvar._io.tabular.placing import transformed
+from sylvar._io.tabular.points import read_coordinates, read_points
+from sylvar._io.tabular.tables import read_table
 from sylvar._result import Estimate, t_quantile
 from sylvar.estimate._locate import on_mask
 from sylvar.estimate._moments import left_out

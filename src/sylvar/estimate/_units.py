@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError
-from sylvar._io.columns import column_values, find_column, labels, source_of
+from sylvar._io.tabular.columns import column_values, find_column, labels, source_of
 from sylvar._models.protocol import Evaluation, PixelModel
 from sylvar._models.variables import read_variables
 from sylvar.estimate._local import Local

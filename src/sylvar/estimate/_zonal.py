@@ -11,9 +11,9 @@ import pandas as pd
 
 from sylvar._display import readable
 from sylvar._errors import InputError
-from sylvar._io.columns import has_column, source_of
-from sylvar._io.points import read_coordinates
-from sylvar._io.tables import TableSource
+from sylvar._io.tabular.columns import has_column, source_of
+from sylvar._io.tabular.points import read_coordinates
+from sylvar._io.tabular.tables import TableSource
 from sylvar._models.correlogram import Correlogram
 from sylvar._models.model import Model
 from sylvar._models.regression import Regression

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._display import readable
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.raster import as_layer
 from sylvar._models.model import Model
 from sylvar._raster.population import class_areas
 from sylvar._result import ALL, Estimate

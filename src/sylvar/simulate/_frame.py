@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from sylvar._errors import InputError
-from sylvar._io.columns import column_values, listed, matching_names, source_of
-from sylvar._io.tables import read_table
+from sylvar._io.tabular.columns import column_values, listed, matching_names, source_of
+from sylvar._io.tabular.tables import read_table
 from sylvar._models.formula import Expression, Formula
 from sylvar._models.least_squares import check_rank
 from sylvar.estimate._assistant import right_side

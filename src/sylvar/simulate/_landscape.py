@@ -18,7 +18,7 @@ from sylvar import _limits
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError
 from sylvar._grid import Grid, parse_crs, transformer
-from sylvar._io.atomic import atomic_path, write_csv, write_vector
+from sylvar._io.output.atomic import atomic_path, write_csv, write_vector
 from sylvar._result import ALL
 
 FILES = {

@@ -9,9 +9,9 @@ import pandas as pd
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window, cell_areas, uniform_area
-from sylvar._io.align import align
-from sylvar._io.layer import Layer
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.align import align
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.raster import as_layer
 from sylvar._raster.blocks import Block, Summary, choose_shape, reduce_blocks
 from sylvar._raster.panels import MASK
 from sylvar._raster.zonal import make_domain

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError, warn
-from sylvar._io.columns import find_column, has_column, labels, listed, source_of
-from sylvar._io.tables import TableSource, numeric_columns, read_table
+from sylvar._io.tabular.columns import find_column, has_column, labels, listed, source_of
+from sylvar._io.tabular.tables import TableSource, numeric_columns, read_table
 from sylvar._models.formula import Expression
 
 OTHER_SPECIES = "*"

@@ -12,11 +12,11 @@ import pandas as pd
 import shapely
 
 from sylvar._errors import InputError, ModelError, warn
-from sylvar._io.columns import column_values, has_column, listed, source_of
-from sylvar._io.raster import as_layer
-from sylvar._models.gls import fit_gls
-from sylvar._models.gls_model import GLSModel
-from sylvar._models.gls_structure import Rows
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.tabular.columns import column_values, has_column, listed, source_of
+from sylvar._models.gls.fit import fit_gls
+from sylvar._models.gls.model import GLSModel
+from sylvar._models.gls.structure import Rows
 from sylvar.trees._assimilation import METHODS, Assimilation
 from sylvar.trees._canopy import covered_shares
 from sylvar.trees._groups import Grouping, group_survey

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError
-from sylvar._models.gls_model import GLSModel
+from sylvar._models.gls.model import GLSModel
 from sylvar._result import Estimate
 from sylvar.trees._comparison import comparison
 from sylvar.trees._match import Matching

@@ -7,7 +7,7 @@ import shapely
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window, ground_metric
-from sylvar._io.layer import Layer
+from sylvar._io.rasters.layer import Layer
 from sylvar.trees._segment import fill_holes
 
 HEIGHT_UNITS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "ft": 0.3048}

@@ -17,9 +17,9 @@ from rasterio.features import shapes
 from sylvar import _limits
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window, parse_crs
-from sylvar._io.layer import Layer
-from sylvar._io.point_array import point_array
-from sylvar._io.raster import as_layer
+from sylvar._io.rasters.layer import Layer
+from sylvar._io.rasters.raster import as_layer
+from sylvar._io.tabular.point_array import point_array
 from sylvar._raster.blocks import Block, Summary, choose_shape, reduce_blocks
 from sylvar.trees._canopy import HEIGHT_UNITS, HIGHEST, LOWEST, cell_sides, read_heights
 from sylvar.trees._segment import Crowns, Segmenter

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sylvar._errors import InputError
-from sylvar._io.columns import find_column, has_column, labels, listed, source_of
+from sylvar._io.tabular.columns import find_column, has_column, labels, listed, source_of
 from sylvar.trees._survey import Survey
 
 

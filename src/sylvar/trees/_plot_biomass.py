@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
-from sylvar._io.columns import column_values, has_column
+from sylvar._io.tabular.columns import column_values, has_column
 from sylvar._result import Estimate, satterthwaite
 from sylvar.trees._omission import FEWEST_PLOTS, OmissionModel, fit_omission
 from sylvar.trees._survey import Survey

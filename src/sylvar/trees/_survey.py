@@ -11,11 +11,11 @@ import shapely
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, ground_positions, parse_crs
-from sylvar._io.columns import column_values, has_column, listed, source_of
-from sylvar._io.placing import add_note, drop_rows
-from sylvar._io.point_array import centres
-from sylvar._io.points import read_points
-from sylvar._io.zones import read_zones
+from sylvar._io.tabular.columns import column_values, has_column, listed, source_of
+from sylvar._io.tabular.placing import add_note, drop_rows
+from sylvar._io.tabular.point_array import centres
+from sylvar._io.tabular.points import read_points
+from sylvar._io.tabular.zones import read_zones
 from sylvar.trees._canopy import HIGHEST, TRUE_SCALE
 
 Plane = Callable[[np.ndarray], np.ndarray]

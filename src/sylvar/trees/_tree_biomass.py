@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sylvar._models.gls_kriging import Kriging, Prediction, Sites
+from sylvar._models.gls.kriging import Kriging, Prediction, Sites
 
 # How a covariance C on the log scale carries over: Cov(bᵢ, bⱼ) = b̂ᵢb̂ⱼ·link(Cᵢⱼ).
 LINKS: dict[str, np.ufunc] = {"lognormal": np.expm1, "first_order": np.positive}

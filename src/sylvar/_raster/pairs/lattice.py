@@ -117,7 +117,8 @@ class Lattice:
             return self.metric.at((top + row) * self.cell, (left + column) * self.cell) * self.cell**2
 
         def weighed(products: np.ndarray, place: np.ndarray) -> float:
-            weights = band_by_lag(*piece.lags, metric_at(*place), self.plan.parts, band.inner, band.outer)
+            down, across = piece.lags
+            weights = band_by_lag(down, across, metric_at(*place), self.plan.parts, band.inner, band.outer)
             return float(np.vdot(weights, products))
 
         lags = self.metric.lags(band.extent, band.cell)

@@ -1,0 +1,1 @@
+"""Writers that never leave half a file."""

@@ -1,0 +1,1 @@
+"""Rasters, whatever their format, as layers that any task can read."""

@@ -1,0 +1,1 @@
+"""Tables, points, zones and GEDI granules."""

@@ -1,0 +1,1 @@
+"""Generalised least squares with a variance function and spatial correlation."""

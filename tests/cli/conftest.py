@@ -1,0 +1,1 @@
+from job.conftest import site, small  # noqa: F401
