@@ -20,9 +20,9 @@ from small_maps import heights, placed, plots, predicted
 import sylvar as sv
 from sylvar._io.output import cog
 from sylvar._io.output.workspace import require_shared, workspace
+from sylvar._progress import reporting_to
 from sylvar._raster import writing
 from sylvar._raster.predict import ModelRecipe
-from sylvar._raster.progress import reporting_to
 
 both_formats = pytest.mark.parametrize("suffix", [".tif", ".zarr"])
 

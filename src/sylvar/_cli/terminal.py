@@ -48,11 +48,11 @@ def printing_warnings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bars() -> Iterator[None]:
-    """Draw a bar for each raster pass. In a log, long passes get a line now and then instead."""
+    """Draw a bar for each computation. In a log, long ones get a line now and then instead."""
     from rich import progress
     from rich.console import Console
 
-    from sylvar._raster.progress import reporting_to
+    from sylvar._progress import reporting_to
 
     console = Console(stderr=True)
     if not console.is_interactive:
@@ -83,6 +83,6 @@ def _logged(label: str, total: int) -> Callable[[], None]:
         done += 1
         if time.monotonic() > due:
             due = time.monotonic() + _LOG_EVERY_SECONDS
-            say(f"{label}: {done:,} of {total:,} blocks")
+            say(f"{label}: {done:,} of {total:,} steps")
 
     return advance

@@ -23,6 +23,7 @@ from sylvar._models.model import FitRecord, FittedPlots, Model, digest, principa
 from sylvar._models.protocol import Evaluation
 from sylvar._models.sample import Sample, per_row, take_sample
 from sylvar._models.terms import Terms
+from sylvar._progress import start_progress
 
 DEFAULT_RESAMPLES = 100
 LEAST_RESAMPLES = 10
@@ -231,6 +232,7 @@ def _run_bootstrap(
     check(size * count, MEMORY, f"Keeping {count:,} replicates of this learner")
     probes = np.linspace(0, n - 1, min(n, PROBES)).astype(int)
     replicates, probed, total, times = [], np.empty((len(probes), count)), np.zeros(n), np.zeros(n)
+    advance = start_progress("bootstrap", count)
     for k, random in enumerate(others):
         draws = resampler.draw(random)
         rows = random.permutation(np.repeat(np.arange(n), draws))
@@ -239,6 +241,7 @@ def _run_bootstrap(
         probed[:, k] = predicted[probes]
         total += np.where(draws == 0, predicted, 0.0)
         times += draws == 0
+        advance()
     out_of_bag = np.divide(total, times, out=np.full(n, np.nan), where=times > 0)
     levels, sd = sd_by_level(out_of_bag[times > 0], (y - out_of_bag)[times > 0])
     rotation = principal_rotation(probed - probed.mean(axis=1, keepdims=True))

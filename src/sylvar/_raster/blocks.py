@@ -20,8 +20,8 @@ from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window
 from sylvar._io.rasters.layer import Layer, collect_remarks
 from sylvar._io.rasters.lazy import BlockStep, block_shape, call_step
+from sylvar._progress import start_progress
 from sylvar._raster.checkpoints import load_summary, next_folder, save_summary
-from sylvar._raster.progress import start_progress
 
 # Plain arrays only, so that a summary is saved without pickle.
 Summary = dict[str, np.ndarray]

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sylvar._display import PALETTE, axes
+from sylvar._progress import start_progress
 from sylvar.simulate._frame import Roles, load_frame
 from sylvar.simulate._results import Tabled, sizes, with_error
 from sylvar.simulate._study import POOL, whole_numbers
@@ -101,7 +102,7 @@ def handbook_tables(*, draws: int = 1000, seed: int = 0) -> HandbookTables:
     forest_only = load_frame(None, roles, mask=None, forest=None, pool=POOL, seed=seed)
     whole = replace(forest_only, model_units=None)
     analysis = Analysis(0.95, "external", "t", "handbook")
-    rows = []
+    rows, advance = [], start_progress("simulated surveys", sum(len(cells) for _, _, cells, _ in _PRINTED))
     for number, estimator, cells, printed in _PRINTED:
         frame = forest_only if number in _FOREST_ONLY else whole
         for cell, values in zip(cells, printed, strict=True):
@@ -110,6 +111,7 @@ def handbook_tables(*, draws: int = 1000, seed: int = 0) -> HandbookTables:
                 | summarise(run_trials(frame, estimator, cell, draws, analysis, seed), frame.truth)
                 | {f"handbook_{measure}": value for measure, value in zip(_MEASURES, values, strict=True)}
             )
+            advance()
     table = pd.DataFrame(rows)
     table["se_ratio"] = table["se"] / table["handbook_se"]
     notes = [

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar._errors import InputError
+from sylvar._progress import start_progress
 from sylvar.simulate._frame import Roles, load_frame
 from sylvar.simulate._results import PlotsNeeded
 from sylvar.simulate._study import POOL, checked_analysis, chosen_estimators, whole_numbers
@@ -71,11 +72,13 @@ def plots_needed(
 
     rows: list[dict[str, Any]] = []
     notes = list(frame.notes)
+    advance = start_progress("plots needed", len(names))
     for name in names:
         n1 = first_phase if ESTIMATORS[name].has_first_phase else 0
         trials = cache(partial(_trials, frame, name, n1, draws, analysis, seed))
         most = min(n1 or MOST_PLOTS, MOST_PLOTS)
         plots = _search(partial(_excess, trials, precision, assurance), min(_FEWEST_PLOTS, most), most)
+        advance()
         rows.append({"estimator": name, "plots": plots, "first_phase": n1})
         if plots is None:
             cure = "Try a larger first phase." if n1 else "Ask for less precision."

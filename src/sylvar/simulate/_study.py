@@ -9,6 +9,7 @@ import pandas as pd
 
 from sylvar import _limits
 from sylvar._errors import InputError
+from sylvar._progress import start_progress
 from sylvar._result import t_quantile
 from sylvar.estimate._moments import DegreesOfFreedom
 from sylvar.estimate._regression import check_variance
@@ -91,14 +92,18 @@ def run_study(
 ) -> Study:
     """The study of a population that is already in arrays."""
     rows, notes = [], list(frame.notes)
+    phases = {name: first_phases if ESTIMATORS[name].has_first_phase else [0] for name in estimators}
+    cells = sum(not 0 < n1 < n2 for each in phases.values() for n1 in each for n2 in plots)
+    advance = start_progress("simulated surveys", cells)
     for name in estimators:
-        for n1 in first_phases if ESTIMATORS[name].has_first_phase else [0]:
+        for n1 in phases[name]:
             for n2 in plots:
                 if 0 < n1 < n2:
                     notes.append(f"A first phase of {n1:,} cannot include {n2:,} plots, so that is left out.")
                     continue
                 row = summarise(run_trials(frame, name, (n2, n1), draws, analysis, seed), frame.truth)
                 rows.append({"estimator": name, "plots": n2, "first_phase": n1, **row})
+                advance()
                 if failed := draws - row["draws"]:
                     notes.append(
                         f"{name} could not be computed in {failed:,} of {draws:,} surveys of {n2:,} plots, "
