@@ -57,8 +57,9 @@ def plot_rows(job: Settings, inputs: Inputs, results: Results) -> list[pd.DataFr
     results.model_checks = found.checks
     if len(flagged := found.checks.loc[found.checks["flagged"], "zone"]):
         warn(
-            f"The plots contradict the map in {len(flagged):,} of {len(found.checks):,} zones, where model_assisted "
-            f"is safer than model_based: {listed(flagged, 10)}. Chance alone flags {1 - job.output.level:.0%}."
+            f"The plots contradict the map in {len(flagged):,} of the {found.checks['se'].count():,} areas that have "
+            f"enough plots to tell: {listed(flagged, 10)}. There model_assisted is safer than model_based. Chance "
+            f"alone flags {1 - job.output.level:.0%}."
         )
     return [found.table]
 

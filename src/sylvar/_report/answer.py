@@ -21,6 +21,7 @@ from sylvar._report.blocks import (
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings, quantity
 from sylvar._report.numbers import (
+    UNKNOWN,
     Rounding,
     counted,
     listing,
@@ -73,7 +74,8 @@ def _sentence(results: Results, findings: Findings) -> str:
     mean = f"The mean {quantity(results, findings.name)}{area} is {number(row['mean'])} {units}"
     if math.isnan(row["ci_low"]):
         return f"{mean}. Its error is unknown, so no interval can be given."
-    return f"{mean}, with a {findings.level} confidence interval of {number.span(row['ci_low'], row['ci_high'])} {units}."
+    span = number.span(row["ci_low"], row["ci_high"]) + when(findings.total_units, f" {units}")
+    return f"{mean}, with a {findings.level} confidence interval of {span}."
 
 
 def _explanation(results: Results, findings: Findings) -> str:
@@ -82,15 +84,22 @@ def _explanation(results: Results, findings: Findings) -> str:
         scale, word = magnitude(row["total"])
         number, units = Rounding.to_suit(row["total"], row["total_se"], scale), word + findings.total_units
         span = number.span(row["ci_low"] * row["area_ha"], row["ci_high"] * row["area_ha"])
-        said.append(
-            f"The total is {number(row['total'])} {units} (interval: {span}{when(row['se'] >= 0, ' ' + units)})."
-        )
+        interval = when(span != UNKNOWN, f", with an interval of {span} {units}")
+        tonne = when("Mg" in units, " (1 Mg is one tonne)")
+        said.append(f"The total is {number(row['total'])} {units}{interval}{tonne}.")
     if row["se"] >= 0:
         share = f", or {percent(row['se'] / abs(row['mean']))} of the mean" if row["mean"] else ""
         said.append(f"The standard error is {findings.rounding.error(row['se'])} {findings.units}{share}.")
     said.append(f"The estimator is “{findings.estimator.title}”.")
     if rests_on := findings.estimator.rests_on if row["se"] >= 0 else "":
         said.append(f"It assumes that {rests_on[0].lower()}{rests_on[1:]}")
+    if findings.name == "model_based" and "model_assisted" in findings.whole.index:
+        other, number = findings.whole.loc["model_assisted"], findings.rounding
+        if other["se"] >= 0:
+            said.append(
+                f"The model-assisted estimate, which holds even if the map is biased, is {number(other['mean'])} "
+                f"{findings.units} ({number.span(other['ci_low'], other['ci_high'])})."
+            )
     if results.truth is not None and (truth := results.truth.set_index("zone")["mean"].get(ALL)) is not None:
         said.append(
             f"The data are simulated, and the true mean is {findings.rounding(truth)} {findings.units}."
@@ -106,10 +115,14 @@ def _cautions(results: Results, findings: Findings | None) -> list[str]:
         if len(apart):
             names = listing([f"“{estimator_of(name).title}”" for name in apart], 9)
             said.append(f"The estimators disagree: the interval above does not overlap that of {names}.")
-        if findings.total_units and len(negative := findings.leading.query("mean < 0")["zone"]):
+        if (
+            findings.name == "model_based"
+            and findings.total_units
+            and len(negative := findings.leading.query("mean < 0")["zone"])
+        ):
             said.append(
                 f"The mean is negative in {counted(len(negative), 'zone')}: {listing([*map(zone_name, negative)])}. "
-                "A stock cannot be, so the model does not hold there."
+                "A stock cannot be negative, so the map is wrong there."
             )
     coverage = results.map_coverage
     if (share := coverage.get("outside_range_share", 0)) >= _NOTABLE_OUTSIDE:
@@ -151,10 +164,13 @@ def _figures(findings: Findings, rows: pd.DataFrame) -> tuple[list[tuple[str, st
         ]
     if findings.total_units and rows["total"].notna().any():
         scale, word = magnitude(rows["total"].abs().median())
-        total = Rounding.to_suit(rows["total"], rows["total_se"].median(), scale)
+        # One digit of the usual error, or two of the first row's, so that the decimal points line up.
+        total = Rounding.to_suit(
+            rows["total"], min(3 * rows["total_se"].median(), rows["total_se"].iloc[0]), scale
+        )
         columns.append(("Total ± standard error", word + findings.total_units))
         for row, value, error in zip(cells, rows["total"], rows["total_se"], strict=True):
-            own = total.no_finer_than(error, 2)
+            own = total.no_finer_than(error, 3)
             row.append(NONE if math.isnan(value) else f"{own.error(value)} ±\u00a0{own.error(error)}")
     return columns, cells
 

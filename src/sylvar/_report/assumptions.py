@@ -13,6 +13,7 @@ from sylvar._report.results import Results
 from sylvar._result import ALL
 
 _SENTENCE_END = re.compile(r"(?<=\.) +(?=[A-Z0-9])")
+_EVERY = "Every zone"
 # Bytes of the zones' notes that a page takes.
 _MOST_TEXT = 1_500_000
 
@@ -48,9 +49,9 @@ def _standing_assumptions(results: Results, findings: Findings | None) -> list[s
             "The plots' values are taken as exact: errors of measurement and of tree allometry are not counted."
         )
     if findings is not None and (results.mask is not None or results.zones is not None):
-        said.append(
-            "Areas are taken as exact: errors of the forest mask and of the zones' borders are not counted."
-        )
+        parts = {"the forest mask": results.mask, "the zones' borders": results.zones}
+        given = " and of ".join(name for name, part in parts.items() if part is not None)
+        said.append(f"Areas are taken as exact: errors of {given} are not counted.")
     if findings is not None and "/ha" in results.units:
         said.append(f"The measured or mapped values are taken to be in {results.map_units}.")
     return said
@@ -87,6 +88,7 @@ def _row_notes(results: Results) -> list[Block]:
     told = sorted(filter(None, {*results.notes, *results.warnings}), key=len, reverse=True)
     repeated = re.compile(rf"(?:^|(?<=\. ))(?:{'|'.join(map(re.escape, told))})(?: |$)")
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    with_file = {each.partition(": ")[2] for each in told}
     for table in (results.estimates, results.comparison):
         for title, rows in _by_estimator(table):
             sentences = [
@@ -96,11 +98,11 @@ def _row_notes(results: Results) -> list[Block]:
             counts = Counter(each for row in sentences for each in row)
             for zone, row in zip(rows["zone"], sentences, strict=True):
                 for sentence in filter(None, row):
-                    if zone == ALL or counts[sentence] < len(rows):
+                    if sentence not in with_file and (zone == ALL or counts[sentence] < len(rows)):
                         everywhere = zone == ALL and counts[sentence] == len(rows) > 1
-                        found["Every zone" if everywhere else zone_name(zone)][sentence].append(title)
+                        found[_EVERY if everywhere else zone_name(zone)][sentence].append(title)
     rows, size = [], 0
-    for zone, sentences_of_zone in found.items():
+    for zone, sentences_of_zone in sorted(found.items(), key=lambda item: item[0] != _EVERY):
         lines: dict[str, list[str]] = defaultdict(list)
         for sentence, titles in sentences_of_zone.items():
             lines["; ".join(titles)].append(sentence)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import matplotlib.style
+import numpy as np
+import PIL.Image
 from matplotlib.figure import Figure
 
 from sylvar._report.numbers import when
@@ -28,7 +30,7 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Text:
-    """`style` is "plain", "lead", "small", "heading" or "code"."""
+    """`style` is "plain", "lead", "heading" or "code"."""
 
     kind: ClassVar = "text"
     text: str
@@ -74,15 +76,9 @@ class Table:
         return len(self.columns) - 1 - self.words
 
     @property
-    def narrow_widths(self) -> list[int]:
-        """The relative widths of the numbers on one line of a phone, where over five take several lines."""
-        if self.numbers > 5:
-            return [1] * (3 if self.numbers in (6, 9) else 4)
-        widths = []
-        for place, (name, _) in enumerate(self.columns[1 : 1 + self.numbers], 1):
-            lines = (line for row in self.rows for line in row[place].split("\n"))
-            widths.append(max(*(len(word) + 1 for word in name.split()), *map(len, lines), 5) + 1)
-        return widths or [1]
+    def numbers_a_line(self) -> int:
+        """On a phone, where more than five numbers take several lines."""
+        return max(self.numbers, 1) if self.numbers <= 5 else 3 if self.numbers in (6, 9) else 4
 
 
 @dataclass(frozen=True)
@@ -131,7 +127,21 @@ def drawing(draw: Callable[[Any], object], size: tuple[float, float]) -> str:
     svg = re.sub(
         r"""'DejaVu Sans'[^;"<>]*(?=[;"])""", "Helvetica, Arial, sans-serif", svg[svg.index("<svg") :]
     )
+    svg = re.sub(r'(?<=href="data:image/png;base64,)[^"]+', lambda found: _with_palette(found[0]), svg)
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode(errors='replace')).decode()}"
+
+
+def _with_palette(png: str) -> str:
+    """A PNG in base64 with one byte a pixel instead of four. Up to 256 colours, as on the maps, stay exact."""
+    picture, smaller = PIL.Image.open(io.BytesIO(base64.b64decode(png))).convert("RGBA"), io.BytesIO()
+    colours, codes = np.unique(np.asarray(picture).view(np.uint32), return_inverse=True)
+    if len(colours) <= 256:
+        picture = PIL.Image.frombytes("P", picture.size, codes.astype(np.uint8).tobytes())
+        picture.putpalette(colours.tobytes(), "RGBA")
+    else:
+        picture = picture.quantize(64, PIL.Image.Quantize.FASTOCTREE)
+    picture.save(smaller, "PNG")
+    return base64.b64encode(smaller.getvalue()).decode()
 
 
 def wide_image(draw: Callable[[Any], object], height: float, legend_entries: int, alt: str) -> Image:

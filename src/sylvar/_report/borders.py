@@ -60,13 +60,15 @@ def polygon_borders(zones: gpd.GeoDataFrame, grid: Grid, side: int) -> tuple[Bor
     return Borders(*_coordinates(grid, rows, columns), len(zones), labels), window
 
 
-def covered(zones: gpd.GeoDataFrame, grid: Grid) -> np.ndarray:
-    """Whether each cell's centre lies in a zone, by the rule that the estimates follow."""
-    inside = np.zeros(grid.shape, bool)
+def zone_cells(zones: gpd.GeoDataFrame, grid: Grid) -> np.ndarray:
+    """The row of the smallest zone that holds each cell's centre, or −1, by the rule that the estimates follow."""
+    cells = np.full(grid.shape, -1)
     if (edges := make_zoning(zones, grid, "zone").edges(grid.window)) is not None:
-        for _, row, start, stop in polygon_spans(edges, grid.window).tolist():
-            inside[row, start:stop] = True
-    return inside
+        spans = polygon_spans(edges, grid.window)
+        sizes = np.bincount(spans[:, 0], spans[:, 3] - spans[:, 2])
+        for zone, row, start, stop in spans[np.argsort(-sizes[spans[:, 0]], kind="stable")].tolist():
+            cells[row, start:stop] = zone
+    return cells
 
 
 def code_borders(codes: np.ndarray, grid: Grid) -> Borders:

@@ -1,8 +1,12 @@
 """The section on the sample design."""
 
+import itertools
+import math
 from contextlib import suppress
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from sylvar._display import PALETTE
 from sylvar._errors import SylvarError
@@ -41,10 +45,8 @@ def design_section(results: Results) -> Section | None:
             f"Remainder, {fate}",
             f"{significant(figures['remainder_area_ha'])} ha, {figures['remainder']:,} pixels",
         ),
-        (
-            "Nearest other chosen shot",
-            f"median {significant(nearest['median'])} m, least {significant(nearest['min'])} m",
-        ),
+        ("Between chosen neighbours, median", f"{significant(nearest['median'])} m"),
+        ("Between chosen neighbours, least", f"{significant(nearest['min'])} m"),
     ]
     size = map_size(design._mask.grid)
     image = Image(
@@ -75,11 +77,25 @@ def _draw(ax: Any, results: Results) -> None:
     gaps = design.gaps.iloc[:_GAPS]
     rows, columns = grid.position(gaps["x"], gaps["y"], design.sample.crs)
     ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": PALETTE[5], "linewidth": 1.2}
-    for number, (x, y) in reversed(
-        list(enumerate(zip(*grid.centres(rows - 0.5, columns - 0.5), strict=True), 1))
-    ):
-        ax.text(x, y, str(number), ha="center", va="center", fontsize="small", bbox=ring)
+    places = np.column_stack([rows, columns])
+    for number, (place, mark) in enumerate(zip(places, _apart(places, grid.shape), strict=True), 1):
+        x, y = grid.centres(*np.transpose([place, mark]) - 0.5)
+        ax.plot(x, y, color=PALETTE[5], linewidth=1.2, marker="o", markersize=3)
+        ax.text(x[1], y[1], str(number), ha="center", va="center", fontsize="small", bbox=ring)
     frame_map(ax, grid)
+
+
+def _apart(places: np.ndarray, shape: tuple[int, int]) -> list[np.ndarray]:
+    """For each place (row, column), the nearest spot at which its mark clears the frame and the earlier marks."""
+    size = 0.065 * max(shape[1], shape[0] / 1.3)
+    margin = np.minimum(0.6 * size, np.divide(shape, 2))
+    steps = sorted(itertools.product(range(-_GAPS, _GAPS + 1), repeat=2), key=lambda step: math.hypot(*step))
+    marks: list[np.ndarray] = []
+    for place in places:
+        spots = np.clip(place + size * np.array(steps), margin, shape - margin)
+        free = (spot for spot in spots if all(math.dist(spot, mark) > 0.9 * size for mark in marks))
+        marks.append(next(free, spots[0]))
+    return marks
 
 
 def _gap_table(design: Any) -> list[Block]:

@@ -22,7 +22,11 @@ from sylvar._report.numbers import Rounding, counted, label, percent, plain, sig
 from sylvar._report.results import Results
 
 _IN_RESPONSE_UNITS = ("RMSE", "residual SD")
-_WORDS = {"df": "degrees of freedom", "mean": "equation"}
+_WORDS = {
+    "df": "degrees of freedom",
+    "mean": "equation",
+    "conditional R²": "share of error an intercept removes",
+}
 
 
 def fit_section(results: Results, findings: Findings | None) -> Section | None:
@@ -62,9 +66,11 @@ def _model(model: Any, units: str, reach: str) -> list[Block]:
         text = significant(value) if isinstance(value, float) and name != "df" else readable(value)
         text = plain(value) if name == "df" else text
         name = _WORDS.get(name, name)
+        if name == "R²" and model.form == "linear" and "Intercept" not in model.terms:
+            name = "R² about zero (no intercept)"
         facts.append((name[0].upper() + name[1:], f"{text} {units}" if name in _IN_RESPONSE_UNITS else text))
     facts += [
-        (f"Plots' range of {name}", f"{plain(low)} to {plain(high)} (input units)")
+        (f"Plots' range of {name}", f"{plain(low)} to {plain(high)} (its units)")
         for name, (low, high) in model._ranges.items()
     ]
     blocks: list[Block] = [Text(f"{kind} was fitted on {counted(model.n, 'plot')}. {reach}"), Facts(facts)]
@@ -136,7 +142,10 @@ def _checks(results: Results) -> list[Block]:
         (f"{100 * results.level:g}% interval", units),
         ("Finding", ""),
     ]
-    note = f"A residual is plot minus map. Chance alone marks about {percent(1 - results.level).replace('.0%', '%')} of the zones. Zones without plots are not listed."
+    note = (
+        f"A residual is plot minus map. Chance alone marks about {plain(100 * (1 - results.level))}% of the zones. "
+        "Zones without plots are not listed."
+    )
     return (
         [Table("Do the plots contradict the map?", columns, rows, note, words=1, secondary=True)]
         if rows

@@ -21,9 +21,9 @@ _FEWEST_POINTS = 12
 _SMALLEST_READ = 256
 
 
-def lattice_over(grid: Grid, window: Window, side: int) -> Grid:
-    """A grid over the window with at most `side` cells each way, and none smaller than a pixel."""
-    step = max(max(window.shape) / side, 1)
+def lattice_over(grid: Grid, window: Window, side: int, *, finer: bool = False) -> Grid:
+    """A grid over the window with at most `side` cells each way, none smaller than a pixel unless `finer`."""
+    step = max(max(window.shape) / side, 0 if finer else 1)
     height, width = (math.ceil(size / step - 1e-9) for size in window.shape)
     dy, dx = grid.dy * window.shape[0] / height, grid.dx * window.shape[1] / width
     return replace(grid.crop(window), height=height, width=width, dx=dx, dy=dy)

@@ -111,6 +111,11 @@ def short_units(units: str) -> str:
     return units.removesuffix(", roots included").replace("CO2e", "CO₂e")
 
 
+def with_units(text: str) -> str:
+    """Text in which no line break can part a number from its unit."""
+    return re.sub(r"(?<=\d) (?=(?:Mg|ha|m|pixels|million|thousand)\b)|(?<=\bMg) (?=C)", "\u00a0", text)
+
+
 def zone_name(zone: object) -> str:
     return WHOLE if zone == ALL else str(zone)
 

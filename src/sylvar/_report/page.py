@@ -16,6 +16,7 @@ from sylvar._report.design import design_section
 from sylvar._report.findings import findings_of
 from sylvar._report.fit import fit_section
 from sylvar._report.maps import map_section
+from sylvar._report.numbers import with_units
 from sylvar._report.record import methods_section, repeat_section
 from sylvar._report.results import Results
 from sylvar._report.variance import variance_section
@@ -36,7 +37,7 @@ def sections_of(results: Results) -> list[Section]:
     sections = (
         answer_section(results, findings),
         zone_section(results, findings),
-        map_section(results),
+        map_section(results, findings),
         variance_section(results, findings),
         fit_section(results, findings),
         design_section(results),
@@ -63,6 +64,7 @@ def render(title: str, results: Results, sections: list[Section]) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["with_units"] = with_units
     return environment.from_string(template).render(
         title=title,
         results=results,

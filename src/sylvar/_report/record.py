@@ -58,7 +58,10 @@ def _model_method(model: Any) -> str:
         )
     how = "least squares" if model.form == "linear" else "nonlinear least squares"
     if model.variance == "proportional":
-        how = f"reweighted {how}, with a residual standard deviation proportional to the prediction (McRoberts et al. 2019)"
+        how = (
+            f"reweighted {how}, with a residual standard deviation proportional to the prediction "
+            "(McRoberts et al. 2019)"
+        )
     return f"The {model.form} model {model.formula} was fitted to the plots by {how}."
 
 
@@ -83,7 +86,7 @@ def _estimate_methods(findings: Findings) -> list[str]:
 def repeat_section(results: Results) -> Section:
     facts = [
         ("Program", f"sylvar {results.version}"),
-        ("Started", results.started),
+        ("Started", results.started.replace("T", " ").replace("+00:00", " UTC")),
         ("Seed", str(results.seed)),
     ]
     blocks: list[Block] = [

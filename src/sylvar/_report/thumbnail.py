@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import rasterio
 
 from sylvar._errors import SylvarError
@@ -19,7 +21,7 @@ from sylvar._io.tabular.zones import read_zones
 from sylvar._raster.recipe import MapSource, evaluate_window, standard_error
 from sylvar._raster.zoning import is_raster
 from sylvar._report import lattice as reading
-from sylvar._report.borders import Borders, code_borders, covered, polygon_borders
+from sylvar._report.borders import Borders, code_borders, polygon_borders, zone_cells
 
 SIDE = 640
 # Pixels times replicates that a learner is asked to predict for one picture.
@@ -53,12 +55,12 @@ def make_thumbnail(
         polygons = None if zones is None or is_raster(zones) else read_zones(zones, field, like=source.grid)
         if polygons is not None:
             borders, window = polygon_borders(polygons, source.grid, SIDE)
-        if written is not None and written.suffix == ".tif":
+        if written is not None:
             grid, bands, remarks = _from_file(written, source, window)
         else:
             grid, bands, remarks = _from_layers(source, window)
         if polygons is not None:
-            bands[:, ~covered(polygons, grid)] = np.nan
+            bands[:, zone_cells(polygons, grid) < 0] = np.nan
         elif zones is not None:
             codes, said = _codes(as_layer(zones), source.grid, window, grid, "zones")
             bands[:, np.isnan(codes)], borders = np.nan, code_borders(codes, grid)
@@ -68,6 +70,15 @@ def make_thumbnail(
             bands[:, inside == 0] = np.nan
             remarks += said
     return Thumbnail(grid, bands[0], bands[1] if source.has_error else None, borders, remarks)
+
+
+def zone_thumbnail(zones: gpd.GeoDataFrame, rows: pd.DataFrame, grid: Grid) -> Thumbnail:
+    """Each polygon filled with the `mean` and `se` of its row of estimates. No pixel is read."""
+    borders, window = polygon_borders(zones, grid, SIDE)
+    lattice = reading.lattice_over(grid, window, SIDE, finer=True)
+    values = rows.set_index("zone")[["mean", "se"]].reindex(zones["zone"]).to_numpy(float)
+    mean, se = np.append(values, [[np.nan, np.nan]], axis=0).T[:, zone_cells(zones, lattice)]
+    return Thumbnail(lattice, mean, se if np.isfinite(se).any() else None, borders, ())
 
 
 def _stride(grid: Grid, lattice: Grid) -> str:
@@ -109,7 +120,8 @@ def _from_layers(source: MapSource, window: Window) -> tuple[Grid, np.ndarray, t
         return finest, bands, (remark,)
     arrays = {name: reading.read_lattice(layer, lattice) for name, layer in layers.items()}
     remark = f"The picture is a sample: it shows one pixel in each {_stride(source.grid, lattice)}."
-    return lattice, _evaluate(source, arrays, lattice), (remark,)
+    cure = ("Overviews in the input files (gdaladdo) would make it sharper.",) * (lattice != finest)
+    return lattice, _evaluate(source, arrays, lattice), (remark, *cure)
 
 
 def _is_cheap(layer: Layer, window: Window) -> bool:

@@ -9,7 +9,7 @@ from sylvar._report import charts
 from sylvar._report.blocks import Block, Picture, Section, Table, Text, wide_image
 from sylvar._report.estimators import estimator_of
 from sylvar._report.findings import Findings, variance_sources
-from sylvar._report.numbers import Rounding, percent, plain, significant, when, zone_name
+from sylvar._report.numbers import Rounding, percent, plain, significant, zone_name
 from sylvar._report.results import Results
 from sylvar._result import ALL
 
@@ -77,14 +77,16 @@ def _advice(results: Results, findings: Findings, variances: pd.Series) -> str:
     source, se = str(variances.index[0]), findings.headline["se"]
     number, units = Rounding.to_suit(se, se / 3), findings.units
     halved, without = (standard_error_with(variances, source, kept) for kept in (0.5, 0))
-    share = "all" if len(variances) == 1 else percent(variances.iloc[0] / variances.sum())
-    said = (
-        f"Of the variance for the whole area, {share} comes from {_NAMES[source]}, so work there would "
-        f"shrink it most. Halving that source needs {_remedy(results, findings, source)}, and would take the standard error from "
-        f"{number(se)} to {number(halved)} {units}."
+    halving = (
+        f"Halving that source needs {_remedy(results, findings, source)}, and would take the standard error "
+        f"from {number(se)} to {number(halved)} {units}."
     )
-    return said + when(
-        len(variances) > 1, f" Without this source, {number.error(without)} {units} would remain."
+    if len(variances) == 1:
+        return f"All the variance for the whole area comes from {_NAMES[source]}. {halving}"
+    return (
+        f"Of the variance for the whole area, {percent(variances.iloc[0] / variances.sum())} comes from "
+        f"{_NAMES[source]}, so work there would shrink it most. {halving} Without this source, "
+        f"{number.error(without)} {units} would remain."
     )
 
 
@@ -103,6 +105,8 @@ def _remarks(results: Results, findings: Findings) -> str:
                 f"The correlation between pixels' errors makes {percent(share)} of the variance, so the interval "
                 f"depends on its range of {plain(correlogram.range)} m."
             )
+        elif not correlogram.range:
+            said.append("Pixels' errors are taken as independent. Any correlation would widen the interval.")
         else:
             said.append(
                 f"Pixels' errors are taken as correlated over {plain(correlogram.range)} m. A longer range would "
@@ -131,7 +135,7 @@ def _table(results: Results, findings: Findings, variances: pd.Series) -> Table:
     ]
     columns = [("Source", ""), ("Variance", f"({units})²"), ("Share", ""), ("Error if halved", units)]
     columns += [("Error if removed", units), ("What would halve it", "")]
-    note = f"“Error” is the standard error, now {number(se)} {units}. Each row changes one source alone, and ignores cost."
+    note = f"“Error” is the standard error, now {number(se)} {units}. Each row changes one source alone."
     if findings.name == "model_based" and results.model:
         note += " Better predictors would also shrink the parameters' term."
     caption = f"Sources of variance for the whole area, by the estimator “{findings.estimator.title}”"

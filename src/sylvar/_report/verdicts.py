@@ -7,13 +7,13 @@ from typing import Any
 from sylvar._report import charts
 from sylvar._report.answer import NONE
 from sylvar._report.blocks import MOST_ROWS, Block, Facts, Picture, Section, Table, Text, cut_note, wide_image
-from sylvar._report.numbers import Rounding, counted, fixed, zone_name
+from sylvar._report.numbers import Rounding, counted, fixed, when, zone_name
 from sylvar._report.results import Results
 
 _MEANINGS = {
-    "consistent": "The difference is within what the errors explain. A smaller one than the detectable would go unseen.",
-    "undetermined": "The coarse map differs if it is taken as exact, but its own error is unknown and may explain that.",
-    "different": "The difference is larger than the errors of both maps explain.",
+    "consistent": "The errors explain the difference. A real one below the detectable size would go unseen.",
+    "undetermined": "The coarse map differs if taken as exact, but its own error is unknown and may explain that.",
+    "different": "The difference is larger than the errors explain.",
     "no test": "There are fewer than two cells to compare, or the fine map's error is unknown.",
 }
 
@@ -50,7 +50,8 @@ def verdict_section(results: Results) -> Section | None:
         )
     if len(table) > 1 and table["se"].iloc[1:].notna().any():
         said.append(
-            "Of zones where the maps truly agree, about 1 in 20 fail the test by chance, and more if they have few cells."
+            "Of zones where the maps truly agree, about 1 in 20 fail the test by chance, and more if they have "
+            "few cells."
         )
     said += [f"The test is in {units}, without the conversion that the estimates have."] * (
         units != results.units
@@ -75,13 +76,16 @@ def verdict_section(results: Results) -> Section | None:
 def _table(results: Results, number: Rounding, unit: str) -> Table:
     table, units = results.comparison, results.map_units
     assert table is not None
+    exact = table["var_coarse"].max() == 0
     rows = [
         [
             zone_name(row.zone),
             f"{row.n:,}",
             *(number(value) if row.n else NONE for value in (row.coarse_mean, row.fine_mean)),
             NONE if math.isnan(row.se) else number.error(row.detectable),
-            NONE if math.isnan(row.t_fixed) else f"{fixed(row.t_fixed, 2)}\n{fixed(row.t_uncertain, 2)}",
+            NONE
+            if math.isnan(row.t_fixed)
+            else fixed(row.t_fixed, 2) + when(not exact, f"\n{fixed(row.t_uncertain, 2)}"),
             verdict_in_words(row, number, units),
         ]
         for row in table.iloc[:MOST_ROWS].itertuples()
@@ -89,8 +93,13 @@ def _table(results: Results, number: Rounding, unit: str) -> Table:
     columns = [("Zone", ""), (f"{unit.capitalize()}s", ""), ("Coarse mean", units), ("Fine mean", units)]
     columns += [("Detectable", units), ("t", ""), ("Verdict", "")]
     own = "allows for its own error" if table["var_coarse"].notna().any() else "as uncertain as the fine map"
+    tests = (
+        "The coarse map is taken as exact."
+        if exact
+        else f"The first t takes the coarse map as exact, and the second {own}."
+    )
     note = (
-        f"Both means run over the same {unit}s, so the fine mean can differ from the zone's estimate. The first t "
-        f"takes the coarse map as exact, and the second {own}.{cut_note(len(table), 'comparison.csv')}"
+        f"Both means run over the same {unit}s, so the fine mean can differ from the zone's estimate. t is their "
+        f"difference over its standard error. {tests}{cut_note(len(table), 'comparison.csv')}"
     )
     return Table("The verdicts", columns, rows, note, words=1, secondary=True, first_is_whole=True)
