@@ -11,6 +11,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.ndimage import binary_dilation
 
 import sylvar as sv
 
@@ -173,6 +174,24 @@ def detection(options):
     return table.groupby(["canopy", "cell (m)"], sort=False).mean()
 
 
+def faults(options):
+    """Default detection on stands up to 30 m tall, of which 4% is pits or holes three cells wide."""
+    rng, rows = np.random.default_rng(0), []
+    for kind in stands.CROWNS:
+        for cell in (0.25, 0.5, 1):
+            chm, stems = stands.canopy(kind, 150, cell, 30, seed=2)
+            struck = binary_dilation(rng.random(chm.shape) < 0.04 / 9, np.ones((3, 3)))
+            for fault, faulty in (
+                ("none", chm),
+                ("pits", chm.where(~struck, 0)),
+                ("holes", chm.where(~struck)),
+            ):
+                found = sv.trees.match(sv.trees.detect(faulty), stems)
+                rows.append((kind, cell, fault, found.omission_rate, found.commission_rate))
+    table = pd.DataFrame(rows, columns=["canopy", "cell (m)", "fault", "omissions", "commissions"])
+    return table.pivot_table(index=["canopy", "cell (m)"], columns="fault", sort=False)
+
+
 def chablais(options):
     """Default detection on the Chablais plot (Monnet 2011)."""
     if options.data is None:
@@ -192,7 +211,8 @@ def chablais(options):
 
 def main():
     studies = {
-        study.__name__: study for study in (components, calibration, omission, paper, detection, chablais)
+        study.__name__: study
+        for study in (components, calibration, omission, paper, detection, faults, chablais)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=20)

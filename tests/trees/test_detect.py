@@ -56,12 +56,14 @@ def hard_surface(name):
         return np.round(20 + 150 * gaussian_filter(rng.normal(size=y.shape), 4) / 5) * 2.5
     if name == "spiral":
         return 30 + 20 * np.sin(np.hypot(y - 70, x - 80) / 3 + np.arctan2(y - 70, x - 80)) + x / 30
+    if name == "lobes":
+        return 59 + 4 * gaussian_filter(rng.normal(size=y.shape), 2)
     if name == "flat":
         return np.where((x // 37 + y // 23) % 3, 70.0 - 20 * (y // 23 % 2), np.nan)
     return np.where(rng.random(y.shape) < 0.3, np.nan, rng.uniform(-1, 65, y.shape))
 
 
-@pytest.mark.parametrize("name", ["stand", "terraces", "spiral", "flat", "noise"])
+@pytest.mark.parametrize("name", ["stand", "terraces", "spiral", "flat", "lobes", "noise"])
 def test_any_chunking_gives_the_same_trees(name):
     chm = stands.raster(hard_surface(name), 1)
     options = {"crowns": True, "max_crown_radius": 20 if name == "stand" else 7}
@@ -102,6 +104,27 @@ def test_holes_pits_spikes_and_negative_heights_change_nothing():
     np.testing.assert_allclose(found["crown_area"], clean["crown_area"], rtol=0.02)
     assert sum(found.attrs["dropped"].values()) == 1
     assert any("90 missing cells" in note for note in found.attrs["notes"])
+
+
+def dome(cell):
+    """One flat crown of 20 m, and each cell's metres south and east of its centre."""
+    y, x = np.meshgrid(*[np.arange(-10, 10, cell)] * 2, indexing="ij")
+    return np.where(np.hypot(y, x) < 6, 20 - (np.hypot(y, x) / 4.5) ** 4, 0), y, x
+
+
+@pytest.mark.parametrize("cell", [0.25, 0.5])
+def test_pits_several_cells_wide_do_not_split_a_crown(cell):
+    heights, y, x = dome(cell)
+    heights[(y % 3 < 1) & (x % 3 < 1) & (np.hypot(y, x) < 4.5)] = 0
+    trees = sv.trees.detect(stands.raster(heights, cell))
+    assert trees["crown_area"].tolist() == [np.count_nonzero(np.hypot(y, x) < 6) * cell**2]
+
+
+@pytest.mark.parametrize(("rise", "count"), [(0.25, 1), (1.5, 2)])
+def test_lobes_are_one_tree_and_distinct_tops_are_two(rise, count):
+    heights, y, x = dome(0.5)
+    heights += rise * np.exp(-(y**2 + (abs(x) - 1.5) ** 2) / 1.5)
+    assert len(sv.trees.detect(stands.raster(heights))) == count
 
 
 def test_a_flat_top_is_one_tree_with_its_top_in_the_middle():

@@ -36,19 +36,39 @@ def fill_holes(height: np.ndarray, widest_rows: int, widest_columns: int) -> np.
 
 
 @kernel
-def fill_pits(height: np.ndarray, depth: float) -> np.ndarray:
-    """Raise each cell that lies `depth` below six or more of its eight neighbours to the least of those."""
-    filled = height.copy()
-    for row in range(1, height.shape[0] - 1):
-        for column in range(1, height.shape[1] - 1):
-            rim, count, least = height[row, column] + depth, 0, np.inf
-            for i in range(row - 1, row + 2):
-                for j in range(column - 1, column + 2):
-                    above = height[i, j] > rim
-                    count += above
-                    least = min(least, height[i, j] if above else np.inf)
-            if count >= 6:
-                filled[row, column] = least
+def fill_pits(
+    height: np.ndarray, depth: float, most_rows: int, most_columns: int, most_gaps: int
+) -> np.ndarray:
+    """Raise each cell that lacks a wall in at most `most_gaps` of eight directions to its lowest wall.
+
+    A wall is a cell within reach that stands `depth` above both this cell and the last measured one on the way.
+    So the slope of a crown is none, however long.
+    """
+    rows, columns = height.shape
+    filled, diagonal = height.copy(), min(most_rows, most_columns)
+    downs, acrosses = (0, 0, 1, -1, 1, -1, 1, -1), (1, -1, 0, 0, 1, -1, -1, 1)
+    for row in range(rows):
+        for column in range(columns):
+            floor, lowest, gaps = height[row, column], np.inf, 0
+            if np.isnan(floor):
+                continue
+            for way in range(8):
+                i, j, before, wall = row, column, floor, np.inf
+                for _ in range(most_columns if way < 2 else most_rows if way < 4 else diagonal):
+                    i, j = i + downs[way], j + acrosses[way]
+                    if not (0 <= i < rows and 0 <= j < columns):
+                        break
+                    value = height[np.uint64(i), np.uint64(j)]
+                    if value > before + depth:
+                        wall = value
+                        break
+                    if not np.isnan(value):
+                        before = max(value, floor)
+                lowest, gaps = min(lowest, wall), gaps + (wall == np.inf)
+                if gaps > most_gaps:
+                    break
+            else:
+                filled[row, column] = lowest
     return filled
 
 

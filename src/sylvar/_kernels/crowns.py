@@ -50,6 +50,20 @@ def highest_near(
 
 
 @kernel
+def lowest_between(surface: np.ndarray, cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The least value on the straight line from each cell to its other; NaN if one is missing."""
+    lowest = np.empty(len(cells), surface.dtype)
+    for k in range(len(cells)):
+        row, column = divmod(cells[k], surface.shape[1])
+        down, across = others[k] // surface.shape[1] - row, others[k] % surface.shape[1] - column
+        steps, lowest[k] = max(abs(down), abs(across)), surface[row, column]
+        for step in range(1, steps):
+            i, j = (2 * step * down + steps) // (2 * steps), (2 * step * across + steps) // (2 * steps)
+            lowest[k] = np.minimum(lowest[k], surface[row + i, column + j])
+    return lowest
+
+
+@kernel
 def follow(
     uphill: np.ndarray, peaks: np.ndarray, columns: int, reach: float, dy: float, dx: float
 ) -> np.ndarray:

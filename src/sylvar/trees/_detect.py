@@ -45,6 +45,7 @@ def detect(
     With D = a + b·h the crown diameter expected at a height h, the canopy is smoothed by a Gaussian of
     σ = D/12, and each cell joins the peak that its steepest ascent reaches (Xu et al. 2023, section 3.3).
     A peak with a higher cell within D/5 merges into that cell's crown, and that of a tiny crown within 2D/5.
+    So does one within 3D/5 of a cell of about its own height, if the canopy hardly dips between them.
 
     Parameters
     ----------

@@ -14,9 +14,11 @@ WINDOW_SHARE = 1 / 5
 TINY_SHARE = 1 / 10
 # A crown ends where the canopy falls below this share of its peak.
 BASE_SHARE = 0.3
+# Metres. Two peaks are lobes of one crown if they differ by less than the first and the dip is under the second.
+LOBE_RISE, LOBE_DIP = 1.0, 0.3
 
 WIDEST_HOLE = 2.0
-PIT_DEPTH = 1.0
+PIT_DEPTH, PIT_REACH = 1.0, 1.5
 # In coarser cells, a low cell among high ones is a real gap.
 COARSEST_PIT = 1.2
 # Crowns are taken to widen no further above this height.
@@ -64,13 +66,19 @@ class Segmenter:
         """How many rows and columns away a cell can affect the tree of a peak."""
         widest = float(self.diameter(TALLEST_CLASS))
         # Judging a tiny crown looks two windows out and follows their cells' pointers one window further.
-        metres = self.max_crown_radius + widest * (3 * WINDOW_SHARE + _SIGMAS * SIGMA_SHARE) + WIDEST_HOLE
+        # A lobe looks as far.
+        metres = self.max_crown_radius + widest * (3 * WINDOW_SHARE + _SIGMAS * SIGMA_SHARE)
+        metres += WIDEST_HOLE + PIT_REACH
         return math.ceil(metres / self.dy) + 6, math.ceil(metres / self.dx) + 6
 
     def mend(self, height: np.ndarray) -> np.ndarray:
         """The heights with narrow holes and pits filled."""
-        mended = fill_holes(height, self.dy, self.dx)
-        return canopy.fill_pits(mended, PIT_DEPTH) if max(self.dy, self.dx) <= COARSEST_PIT else mended
+        if max(self.dy, self.dx) > COARSEST_PIT:
+            return fill_holes(height, self.dy, self.dx)
+        # Pits go first, or interpolation would spread them into the holes. The last pass takes what that left.
+        # A wide pit may be open on one side only, since a real gap between two crowns is open on two.
+        mended = canopy.fill_pits(height, PIT_DEPTH, int(PIT_REACH / self.dy), int(PIT_REACH / self.dx), 1)
+        return canopy.fill_pits(fill_holes(mended, self.dy, self.dx), PIT_DEPTH, 1, 1, 2)
 
     def smooth(self, mended: np.ndarray) -> np.ndarray:
         """The canopy under a Gaussian whose σ follows each cell's height; NaN below `min_height`."""
@@ -123,6 +131,15 @@ class Segmenter:
         uphill[peaks[tiny]] = crowns.highest_near(
             surface, peaks[tiny], 2 * WINDOW_SHARE * diameters[tiny], *sides
         )
+        stays = uphill[peaks] == peaks
+        peaks, tiny = peaks[stays], tiny[stays]
+
+        # A broad, flat crown has several peaks of about one height, with hardly a dip between them.
+        levels = surface.flat[peaks]
+        highest = crowns.highest_near(surface, peaks, 3 * WINDOW_SHARE * diameters[stays], *sides)
+        lobe = surface.flat[highest] < levels + LOBE_RISE
+        lobe &= crowns.lowest_between(surface, peaks, highest) > levels - LOBE_DIP
+        uphill[peaks[lobe]] = highest[lobe]
         stays = uphill[peaks] == peaks
         peaks = peaks[stays]
         return peaks, tiny[stays], crowns.follow(uphill, peaks, width, self.max_crown_radius, *sides)
