@@ -282,3 +282,13 @@ def test_a_published_map_with_its_error_layer(data):
     )
     assert [row.n, row["mean"], row.var_residual, row.var_spatial] == pytest.approx(expected, rel=1e-5)
     assert (row.n, round(row["mean"], 1)) == (592, 187.5)
+
+
+def test_a_lone_missing_pixel_leaves_the_error_known():
+    values = np.full((40, 40), 20.0)
+    values[32:, 32:] = np.nan
+    mask = np.ones((40, 40), np.uint8)
+    mask[32:, 32:] = np.arange(64).reshape(8, 8) == 27
+    biomass = sv.as_map(raster(values), raster(values / 4), sv.Exponential(0))
+    row = sv.aggregate(biomass, mask=raster(mask), block_size=32).iloc[0]
+    assert row.se == pytest.approx(5 / np.sqrt(40**2 - 64))

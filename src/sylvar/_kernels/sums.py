@@ -54,7 +54,7 @@ def plain_sums(ranges: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
 def drop_missing(weight: np.ndarray, prediction: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Zero the weight of pixels without a prediction, and return w·σ. `sd` may hold one value for all."""
     spread = np.empty(weight.size)
-    if sd.size == 1:
+    if sd.size < weight.size:  # A lone pixel's own σ is NaN if it is missing, so it takes the other road.
         common = sd[0]
         for i in range(weight.size):
             share = weight[i]
