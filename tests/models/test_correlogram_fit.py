@@ -1,10 +1,12 @@
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 from scipy.spatial.distance import pdist, squareform
+from small_maps import heights
 
 import sylvar as sv
 from sylvar._models import lags
@@ -34,14 +36,14 @@ def test_lags_match_every_pair(monkeypatch):
     r = np.sin(xy[:, 0] / 100) + random.normal(size=600)
     i, j = np.triu_indices(600, 1)
     order = np.argsort(pdist(xy))
-    found = lags.find_lags(xy, r)
+    found = lags.find_lags(xy, r, np.ones(600))
     assert found.pairs.sum() == len(i)
     for k, part in enumerate(np.split(order, np.cumsum(found.pairs[:-1]).astype(int))):
         a, b = r[i[part]], r[j[part]]
         assert found.correlation[k] == pytest.approx(2 * a @ b / (a @ a + b @ b))
         assert found.distance[k] == pytest.approx(pdist(xy)[part].mean())
     monkeypatch.setattr(lags, "PAIR_BUDGET", 10_000)
-    thinned = lags.find_lags(xy, r)
+    thinned = lags.find_lags(xy, r, np.ones(600))
     assert thinned.pairs.sum() < len(i) / 3
     assert thinned.share.sum() == pytest.approx(1, abs=0.1)
     np.testing.assert_array_equal(thinned.pairs[:4], found.pairs[:4])
@@ -86,6 +88,25 @@ def test_distant_plots_say_so_and_give_an_upper_bound():
         found = sv.fit_correlogram(sv.fit("agb ~ 1", plots), crs="local")
     assert not found.resolved
     assert 3000 < found.range < 10_000
+
+
+def test_bare_ground_does_not_dilute_the_correlation_in_forest():
+    plots = landscape(sv.Exponential(300, 0.2))
+    bare = plots.x > 502_400
+    noise = np.random.default_rng(1).normal(0, 0.2, len(plots))
+    plots = plots.assign(agb=plots.agb.mask(bare, 9 * plots.h + noise), w=np.where(bare, 1e4, 1))
+    found = sv.fit_correlogram(sv.fit("agb ~ h", plots, weights="w"), crs="local")
+    forest = sv.fit_correlogram(sv.fit("agb ~ h", plots[~bare]), crs="local")
+    np.testing.assert_allclose(found([0, 100, 300]), forest([0, 100, 300]), atol=0.03)
+
+
+def test_correlated_plots_are_reported_with_every_result(plots):
+    model = sv.fit("agb ~ h", plots)
+    with pytest.warns(sv.SylvarWarning, match="var_parameter is too small"):
+        found = sv.fit_correlogram(model, crs="local")
+    inflation = 1 + 2 * found(pdist(plots[["x", "y"]])).sum() / len(plots)
+    assert float(re.search(r"about ([\d.]+) times", found.notes[-1])[1]) == pytest.approx(inflation, rel=0.05)
+    assert found.notes[-1] in sv.aggregate(sv.predict(model, {"h": heights()}, found)).note[0]
 
 
 def test_refusals(plots):

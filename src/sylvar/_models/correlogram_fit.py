@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ _GRID = {1: 60, 2: 20, 3: 9}
 # The score is the best of many ranges, so it must pass more than the usual 1.645.
 _DETECTED = 2.5
 _RULED_OUT = 1.645
+# Plots that count for less than half their number are warned of.
+_INFLATED = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +120,8 @@ def fit_correlogram(
 ) -> FittedCorrelogram:
     """Fit a correlogram to the plots' standardised residuals r = (y − ŷ)/σ, at ground distances in metres.
 
-    Each class of distance with N pairs gives ρ̂ = 2Σrᵢrⱼ/Σ(rᵢ² + rⱼ²). The fit minimises
+    Each class of distance with N pairs gives ρ̂ = 2Σw·rᵢrⱼ/Σw·(rᵢ² + rⱼ²), with the weight w = σᵢσⱼ that a pair
+    has in the spatial term. Where σ varies, N and n are effective counts. The fit minimises
     Σ(ρ̂ − ρ + m·(1 − ρ̂))²/(1/N + 1/n), where m is the mean of ρ over all pairs of the n plots: the share
     of their error that went into the model's mean, and so is missing from the residuals.
 
@@ -145,12 +148,15 @@ def fit_correlogram(
     shapes = _shapes(shape)
     if not isinstance(model, Model):
         raise InputError(f"A {type(model).__name__} has no residuals. Give a model from sylvar.fit.")
+    if not (max_distance is None or (isinstance(max_distance, Real) and float(max_distance) > 0)):
+        raise InputError(f"max_distance is {max_distance!r:.60}. Give metres, or leave it out.")
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed is {seed!r:.60}. Give a whole number of 0 or more.")
     fitted = model._fitted_plots() if plots is None else _residuals_on(model, read_table(plots))
-    positions, r, notes = _located(fitted, x, y, crs)
-    order = np.lexsort((r, *positions.T))[np.random.default_rng(seed).permutation(len(r))]
-    lags = find_lags(positions[order], r[order] - r[order].mean())
+    positions, r, sd, notes = _located(fitted, x, y, crs)
+    order = np.lexsort((sd, r, *positions.T))[np.random.default_rng(seed).permutation(len(r))]
+    positions, r, sd = positions[order], r[order], sd[order]
+    lags = find_lags(positions, r - np.average(r, weights=sd), sd)
     used = lags.distance <= (lags.distance.max(initial=0) / 2 if max_distance is None else max_distance)
     if used.sum() < (needed := 2 * len(shapes) + 1):
         raise ModelError(
@@ -158,16 +164,16 @@ def fit_correlogram(
             f"{needed}. Raise max_distance, fit fewer shapes, or choose a range, as in sylvar.Exponential(200)."
         )
     resolved = _detected(shapes[0], lags, used)
-    best = (
-        _least_squares(shapes, lags, used, len(r), nugget)
-        if resolved
-        else _upper_bound(shapes[0], lags, used)
-    )
-    doubts = _doubts(best, resolved, lags.distance[used])
+    best = _least_squares(shapes, lags, used, nugget) if resolved else _upper_bound(shapes[0], lags, used)
+    lost = _mean_correlation(best, lags)
+    doubts = _doubts(best, resolved, lags.distance[used], lost * lags.plots)
     for doubt in doubts:
         warn(doubt)
-    lost = _mean_correlation(best, lags, len(r))
-    table = {"distance": lags.distance, "pairs": lags.pairs.astype(int), "correlation": lags.correlation}
+    table = {
+        "distance": lags.distance,
+        "pairs": lags.pairs.round().astype(int),
+        "correlation": lags.correlation,
+    }
     table["expected"] = (best(lags.distance) - lost) / (1 - lost)
     return FittedCorrelogram(best, resolved, pd.DataFrame(table)[used], len(r), (*doubts, *notes))
 
@@ -189,8 +195,10 @@ def _residuals_on(model: Model, table: pd.DataFrame) -> FittedPlots:
     return FittedPlots(table, model._response.values(table), result.prediction, sd)
 
 
-def _located(plots: FittedPlots, x: Any, y: Any, crs: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The plots that have a place and a residual: their positions in metres, r, and notes."""
+def _located(
+    plots: FittedPlots, x: Any, y: Any, crs: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The plots that have a place and a residual: their positions in metres, r, σ, and notes."""
     local = isinstance(crs, str) and crs == "local"
     placed = read_coordinates(plots.table.reset_index(drop=True), x, y, None if local else crs)
     source = source_name(plots.table)
@@ -217,12 +225,12 @@ def _located(plots: FittedPlots, x: Any, y: Any, crs: Any) -> tuple[np.ndarray, 
         notes.append(f"{absent:,} plot(s) without a place or a residual were left out.")
     if repeats := keep.sum() - spots:
         notes.append(f"{repeats:,} plot(s) share a place with another; pairs at one place were left out.")
-    return positions[keep], r[keep], tuple(notes)
+    return positions[keep], r[keep], plots.residual_sd[rows][keep], tuple(notes)
 
 
-def _mean_correlation(rho: Correlogram, lags: Lags, n: int) -> float:
+def _mean_correlation(rho: Correlogram, lags: Lags) -> float:
     """m, the mean correlation of all n² pairs of plots."""
-    return 1 / n + (1 - 1 / n) * float(lags.share @ rho(lags.distance))
+    return 1 / lags.plots + (1 - 1 / lags.plots) * float(lags.share @ rho(lags.distance))
 
 
 def _candidate_ranges(lags: Lags, used: np.ndarray, count: int) -> np.ndarray:
@@ -249,10 +257,9 @@ def _upper_bound(shape: type[_Shape], lags: Lags, used: np.ndarray) -> Correlogr
     return shape(metres)
 
 
-def _least_squares(
-    shapes: list[type[_Shape]], lags: Lags, used: np.ndarray, n: int, nugget: bool
-) -> Correlogram:
+def _least_squares(shapes: list[type[_Shape]], lags: Lags, used: np.ndarray, nugget: bool) -> Correlogram:
     """Search the ranges. For given ranges the problem is linear in the weights, which lie on a simplex."""
+    n = lags.plots
     root_weight = (1 / lags.pairs[used] + 1 / n) ** -0.5
     observed = lags.correlation[used]
     heavy = 1e4 * root_weight.max()  # a row that holds the weights' sum, with the nugget, at 1
@@ -280,13 +287,15 @@ def _least_squares(
     return Nested(tuple(sorted(parts, key=lambda part: part[1].range)))
 
 
-def _doubts(rho: Correlogram, resolved: bool, distance: np.ndarray) -> tuple[str, ...]:
+def _doubts(rho: Correlogram, resolved: bool, distance: np.ndarray, inflation: float) -> tuple[str, ...]:
+    """`inflation` is n·m, the variance of the plots' mean error over that of independent plots."""
     closest, farthest = readable(distance[0], 3), readable(distance[-1], 3)
     if not resolved:
         return (
             f"The residuals show no correlation, and the closest plots lie about {closest} m apart: too far "
             f"apart to tell what happens below that. The range of {readable(rho.range, 3)} m is the longest "
-            "that they do not rule out, so it errs towards a large spatial term.",
+            "that they do not rule out. That is cautious for a small area, but a faint correlation over long "
+            "distances can pass unseen, and would add to the error of a large one.",
         )
     doubts = []
     if rho.nugget > 0.1 and distance[0] > 100:
@@ -299,5 +308,12 @@ def _doubts(rho: Correlogram, resolved: bool, distance: np.ndarray) -> tuple[str
         doubts.append(
             f"The range is longer than the distances fitted ({farthest} m), so it is poorly known. "
             "The model may lack a regional trend."
+        )
+    if inflation > _INFLATED:
+        doubts.append(
+            f"The plots' errors correlate, so their mean varies about {readable(inflation, 2)} times as much as "
+            "that of independent plots. For an area away from them, var_parameter is too small by up to that "
+            "factor, unless a bootstrap of clusters allowed for it. For an area that they cover evenly, the "
+            "fit has absorbed most of var_spatial and the error is overstated: see a model-assisted estimate."
         )
     return tuple(doubts)

@@ -15,21 +15,28 @@ LEAST_PAIRS = 20
 
 @dataclass(frozen=True)
 class Lags:
-    """For each class: its mean distance in metres, the pairs used, their correlation, and its share of all pairs."""
+    """For each class: its mean distance in metres, its pairs, their correlation, and its share of all pairs.
+
+    `pairs` and `plots` are effective counts, (Σw)²/Σw²: the plain ones where all plots have one σ.
+    """
 
     distance: np.ndarray
     pairs: np.ndarray
     correlation: np.ndarray
     share: np.ndarray
+    plots: float
 
 
-def find_lags(positions: np.ndarray, r: np.ndarray) -> Lags:
-    """ρ̂ = 2Σrᵢrⱼ/Σ(rᵢ² + rⱼ²) over the pairs in classes that widen geometrically, up to the plots' extent.
+def find_lags(positions: np.ndarray, r: np.ndarray, sd: np.ndarray) -> Lags:
+    """ρ̂ = 2Σw·rᵢrⱼ/Σw·(rᵢ² + rⱼ²) over the pairs in classes that widen geometrically, up to the plots' extent.
+
+    A pair has the weight w = σᵢσⱼ, as it has in the spatial term. Otherwise bare ground, whose errors are next
+    to nothing, would decide the correlation that is applied to forest.
 
     Rows must be in random order: where the pairs are too many, those among the first rows stand for all.
     Pairs at one spot are left out, since a correlogram describes distinct pixels.
     """
-    n = len(r)
+    n, sd = len(r), sd / sd.max()
     spots = np.unique(positions, axis=0)
     extent = float(np.linalg.norm(np.ptp(spots, axis=0))) * 1.001
     nearest = KDTree(spots).query(spots, k=2)[0][:, 1].min()
@@ -47,24 +54,20 @@ def find_lags(positions: np.ndarray, r: np.ndarray) -> Lags:
         i, j, d = i[keep], j[keep], d[keep]
         inner = edges[octave * CLASSES_AN_OCTAVE + 1 : (octave + 1) * CLASSES_AN_OCTAVE]
         place = np.searchsorted(inner, d)
-        values = (
-            np.ones(len(d)),
-            d,
-            2 * r[i] * r[j],
-            r[i] ** 2 + r[j] ** 2,
-            np.full(len(d), 2 / (m * (m - 1))),
-        )
-        sums.extend(np.column_stack([np.bincount(place, v, CLASSES_AN_OCTAVE) for v in values]))
-    pairs, distance, products, squares, share = _merge_sparse(sums).T
-    correlation = np.divide(products, squares, out=np.zeros(len(pairs)), where=squares > 0)
-    return Lags(distance / pairs, pairs, correlation, share)
+        w, everything = sd[i] * sd[j], (sd[:m].sum() ** 2 - sd[:m] @ sd[:m]) / 2
+        values = (1.0, w, d, 2 * r[i] * r[j], r[i] ** 2 + r[j] ** 2, 1 / everything)
+        sums.extend(np.column_stack([np.bincount(place, w * v, CLASSES_AN_OCTAVE) for v in values]))
+    weight, squared_weight, distance, products, squares, share = _merge_sparse(sums).T
+    correlation = np.divide(products, squares, out=np.zeros(len(weight)), where=squares > 0)
+    return Lags(distance / weight, weight**2 / squared_weight, correlation, share, sd.sum() ** 2 / (sd @ sd))
 
 
 def _merge_sparse(sums: list[np.ndarray]) -> np.ndarray:
     """Join each class of too few pairs to the next."""
-    merged = [np.zeros(5)]
+    merged = [np.zeros(6)]
     for row in sums:
-        if merged[-1][0] >= LEAST_PAIRS:
-            merged.append(np.zeros(5))
+        weight, squared_weight = merged[-1][:2]
+        if weight > 0 and weight**2 >= LEAST_PAIRS * squared_weight:
+            merged.append(np.zeros(6))
         merged[-1] += row
-    return np.array([row for row in merged if row[0] > 0]).reshape(-1, 5)
+    return np.array([row for row in merged if row[0] > 0]).reshape(-1, 6)

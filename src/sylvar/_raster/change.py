@@ -148,18 +148,14 @@ def _error_facts(
 ) -> MapFacts:
     """The correlogram, degrees of freedom and identity of the change."""
     notes = (f"A pixel's own errors at the two dates are taken to have a correlation of {correlation:g}.",)
-    if correlogram is None and not _same_correlogram(before.correlogram, after.correlogram):
+    if correlogram is None and before.correlogram != after.correlogram:
         raise InputError(
             f"The maps' correlograms differ: {before.correlogram!r} before, and {after.correlogram!r} after. "
             "Give the change its own with `correlogram=`; the one that is higher at all distances is cautious."
         )
-    chosen = settle_correlogram(before.correlogram if correlogram is None else correlogram)[0]
+    chosen, doubts = settle_correlogram(before.correlogram if correlogram is None else correlogram)
     model = before.model if before.model == after.model else ""
-    return MapFacts(chosen, min(before.df, after.df), before.units, model, notes)
-
-
-def _same_correlogram(first: Any, second: Any) -> bool:
-    return sorted(first._parts().tolist()) == sorted(second._parts().tolist())
+    return MapFacts(chosen, min(before.df, after.df), before.units, model, (*notes, *doubts))
 
 
 def _inherited_notes(before: MapFacts, after: MapFacts, own_correlogram: bool) -> tuple[str, ...]:
@@ -170,7 +166,7 @@ def _inherited_notes(before: MapFacts, after: MapFacts, own_correlogram: bool) -
         for note in facts.notes
         if note not in obsolete
     )
-    return tuple(dict.fromkeys(notes))
+    return tuple(notes)
 
 
 def change(
@@ -216,7 +212,8 @@ def change(
         facts = _without_error(first, second, first_facts.units, bool(correlation) or correlogram is not None)
         labels = [[None] * root.shape[1] for root in roots]
     root, components = _joint_root(roots, labels)
-    notes = (*_inherited_notes(first_facts, second_facts, correlogram is not None), *notes, *facts.notes)
+    inherited = _inherited_notes(first_facts, second_facts, correlogram is not None)
+    notes = tuple(dict.fromkeys([*inherited, *notes, *facts.notes]))
     recipe = ChangeRecipe(first.recipe, second.recipe, root, float(correlation))
     return build_map(
         MapSource(grid, layers, recipe, has_error), replace(facts, notes=notes, components=components)

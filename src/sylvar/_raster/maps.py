@@ -175,9 +175,9 @@ def _source_of_arrays(biomass: xr.Dataset, components: int) -> MapSource:
 
 
 def settle_correlogram(correlogram: Any) -> tuple[Correlogram, tuple[str, ...]]:
-    """The user's correlogram, or the default with a note that says so."""
+    """The user's correlogram with the doubts of its fit, or the default with a note that says so."""
     if isinstance(correlogram, Correlogram):
-        return correlogram, ()
+        return correlogram, getattr(correlogram, "notes", ())
     if correlogram is not None:
         raise InputError(
             f"{correlogram!r} is not a correlogram. Give one such as sylvar.Exponential(range=200), "
