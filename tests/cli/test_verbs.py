@@ -19,6 +19,7 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and not imported & {"numpy", "pandas", "pydantic", "dask"}
+    assert "...\n" not in done.stdout.partition("Commands")[2]
     for verb in ("demo", "init", "check", "run", "design", "aggregate", "compare", "simulate", "trees"):
         assert f"  {verb} " in done.stdout and sylvar(verb, "--help").code == 0
 
@@ -108,7 +109,33 @@ def test_aggregate_and_compare(site, small):
     assert pd.read_csv(site / "folder/estimates.csv").se[0] == pytest.approx(
         sv.aggregate(biomass).se[0], rel=1e-5
     )
-    sylvar("aggregate", small.biomass, "--level", 95).refused("level is 95")
+    sylvar("aggregate", small.biomass, "--level", 95).refused("error: --level is 95.0. Give a number less")
+    sylvar("compare", "absent.tif", small.biomass, "--forest", 1).refused("--forest needs", "COARSE: ")
+    sylvar("aggregate", small.biomass, "--out", site / "table.xlsx").refused("ends in .csv")
+
+
+def test_an_error_layer_in_the_same_file(site):
+    expected = run(site, MODELLED).rows().var_residual["(all)"]
+    path = site / "out/prediction.tif"
+    printed = sylvar("aggregate", path, "--band", 1, "--sd", path, "--sd-band", "standard_error", "--csv")
+    # Each pixel's standard error holds a little of the parameters' too.
+    assert 1 < pd.read_csv(io.StringIO(printed.stdout)).var_residual[0] / expected < 1.02
+
+
+def test_a_url_is_no_output_folder(site, monkeypatch):
+    monkeypatch.chdir(site)
+    sylvar("run", write_job(site, MAP), "--out", "scheme://bucket/results").refused("is a URL")
+
+
+def test_results_fit_a_terminal_of_80_columns(site, monkeypatch):
+    job = MODELLED + COARSE + SHOTS + 'formula = "agb ~ lorey"\n' + NO_MAPS
+    assert "area (ha)" in run(site, job).stdout
+    for module in ("terminal", "tables"):
+        monkeypatch.setattr(f"sylvar._cli.{module}.width_of", lambda _: 80)
+    outcome = run(site, job)
+    assert max(map(len, outcome.stdout.splitlines())) <= 80
+    assert all(len(line) <= 80 or len(line.split()) == 1 for line in outcome.stderr.splitlines())
+    assert "verdict" in outcome.stdout and "A wider terminal also shows: difference" in outcome.stdout
 
 
 def test_a_table_may_not_replace_an_input(site, small):

@@ -2,9 +2,10 @@
 
 import io
 import json
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -21,6 +22,19 @@ COARSE = '[coarse]\npath = "inputs/coarse_biomass.tif"\n'
 MAP = '[map]\npath = "inputs/true_biomass.tif"\n'
 MODELLED = DOMAIN + PREDICTORS + PLOTS + MODEL
 NO_MAPS = "[output]\nmaps = false\n"
+WASHINGTON = """
+[domain]
+zones = "{data}/washington/counties.gpkg"
+zone_field = "county"
+[predictors]
+cover = "{data}/washington/tree_cover_2020_5km.tif"
+[plots]
+path = "{data}/washington/wa_unit_plots.csv"
+{plots}
+[model]
+formula = "agb_live_mg_ha ~ cover"
+correlation_range = 20000
+"""
 
 
 @dataclass
@@ -32,7 +46,7 @@ class Outcome:
 
     def table(self, name="estimates.csv"):
         assert self.code == 0, self.stderr
-        return pd.read_csv(self.out / name, dtype={"zone": str}, float_precision="round_trip")
+        return pd.read_csv(self.out / name, dtype={"zone": str})
 
     def rows(self, estimator="model_based"):
         table = self.table()
@@ -50,9 +64,16 @@ class Outcome:
             assert word in self.stderr[self.stderr.index("error: ") :]
 
 
-def sylvar(*arguments):
+def sylvar(*arguments, report=False):
+    """The report's figures cost ten times as much as a small job, so it stays blank unless asked for."""
     stdout, stderr = io.StringIO(), io.StringIO()
-    with redirect_stdout(stdout), redirect_stderr(stderr), pytest.raises(SystemExit) as end:
+    blank = mock.patch("sylvar._job.run.write_report", lambda _, path: path.touch())
+    with (
+        nullcontext() if report else blank,
+        redirect_stdout(stdout),
+        redirect_stderr(stderr),
+        pytest.raises(SystemExit) as end,
+    ):
         main([str(argument) for argument in arguments])
     return Outcome(end.value.code, stdout.getvalue(), stderr.getvalue())
 
@@ -62,8 +83,8 @@ def write_job(folder, text):
     return folder / "job.toml"
 
 
-def run(folder, text, *options, out="out"):
-    outcome = sylvar("run", write_job(folder, text), "--out", folder / out, *options)
+def run(folder, text, *options, out="out", report=False):
+    outcome = sylvar("run", write_job(folder, text), "--out", folder / out, *options, report=report)
     outcome.out = folder / out
     return outcome
 

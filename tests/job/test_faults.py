@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.shutil
-from job.running import COARSE, DOMAIN, MAP, MODELLED, NO_MAPS, SHOTS, contents, run, write_job
+from job.running import COARSE, DOMAIN, MAP, MODELLED, NO_MAPS, SHOTS, WASHINGTON, contents, run, write_job
 
 import sylvar as sv
+from sylvar._job import cluster as clusters
 from sylvar._job import fingerprint, outputs
 from sylvar._raster import blocks
 
@@ -118,7 +119,7 @@ def test_only_an_unchanged_run_resumes(site, small, monkeypatch, change):
         alter(site)
         factor = 2
     if change == "code":
-        monkeypatch.setattr(sv, "__version__", "99")
+        monkeypatch.setattr(fingerprint, "code_digest", lambda: "other")
     outcome = run(site, job.replace("sd = 1", "sd = 2") if change == "setting" else job)
     assert ("Resuming" in outcome.stderr) == (change == "nothing")
     assert outcome.rows()["mean"]["(all)"] == pytest.approx(factor * small.truth["mean"][0])
@@ -131,6 +132,7 @@ def cluster():
 
     quiet = {
         "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
         "silence_logs": 50,
     }
@@ -147,6 +149,31 @@ def test_a_scheduler_gives_the_numbers_and_maps_of_threads(wide, cluster):
         assert (outcome.out / name).read_bytes() == (expected.out / name).read_bytes()
 
 
+def test_a_random_forest_on_threads_and_on_a_cluster(data, tmp_path, cluster):
+    job = WASHINGTON.format(data=data, plots="") + 'learner = "random_forest"\nresamples = 10\n' + NO_MAPS
+    threads = run(tmp_path, job).rows()
+    remote = run(tmp_path, job, "--scheduler", cluster.scheduler_address, out="cluster").rows()
+    pd.testing.assert_frame_equal(threads, remote, rtol=1e-12)
+    assert len(threads) == 40 and (threads.var_parameter > 0).all()
+    # The linear model and the plots' own mean, on either side of it.
+    assert 86 < threads["mean"]["(all)"] < 106
+
+
+def test_workers_with_other_code(site, cluster, monkeypatch):
+    monkeypatch.setattr(clusters, "code_digest", lambda: str(os.getpid()))
+    run(site, MAP, "--scheduler", cluster.scheduler_address).refused("lacks this sylvar")
+
+
+def test_workers_that_cannot_see_the_output_folder(site, small, cluster, monkeypatch):
+    monkeypatch.setattr(
+        "sylvar._job.run.worker_without", lambda folder: clusters.worker_without(folder / "absent")
+    )
+    run(site, MAP, "--scheduler", cluster.scheduler_address).refused("cannot see", "all workers share")
+    outcome = run(site, MAP + NO_MAPS, "--scheduler", cluster.scheduler_address)
+    assert "cannot be resumed" in outcome.stderr
+    assert outcome.rows()["mean"].item() == pytest.approx(small.truth["mean"][0])
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_a_worker_killed_mid_run(wide, cluster, monkeypatch):
     folder, expected = wide
@@ -158,6 +185,13 @@ def test_a_worker_killed_mid_run(wide, cluster, monkeypatch):
     monkeypatch.setattr(blocks, "start_progress", kill_after_a_block)
     assert_same(run(folder, JOB + NO_MAPS, "--scheduler", cluster.scheduler_address, out="killed"), expected)
     assert not victims
+
+
+def test_local_workers(site, small):
+    outcome = run(site, MAP + NO_MAPS, "--workers", 1)
+    assert outcome.rows()["mean"].item() == pytest.approx(small.truth["mean"][0])
+    assert blocks.active_client() is None
+    run(site, MAP, "--workers", 10**6).refused("workers and threads", "memory")
 
 
 def test_options_that_name_no_scheduler(site):

@@ -8,7 +8,7 @@ import shutil
 
 import pytest
 import rasterio
-from job.running import COARSE, DOMAIN, MAP, MODELLED, NO_MAPS, SHOTS, contents, run
+from job.running import COARSE, DOMAIN, MAP, MODELLED, NO_MAPS, SHOTS, contents, run, sylvar
 
 import sylvar as sv
 from sylvar._job import outputs
@@ -41,6 +41,7 @@ def test_a_new_run_leaves_nothing_stale_and_keeps_the_users_files(site):
     outcome = run(site, SMALL)
     assert set(os.listdir(outcome.out)) == {*outcome.json()["outputs"], "notes.txt"}
     assert not {"model.json", "prediction.tif", "comparison.csv"} & set(os.listdir(outcome.out))
+    assert "The earlier run's comparison.csv" in outcome.stderr
 
 
 def test_a_users_file_with_an_outputs_name(site):
@@ -67,13 +68,19 @@ def test_the_inputs_own_folder_as_output(site):
     assert before.items() <= contents(site / "inputs").items()
 
 
-def test_an_earlier_result_that_is_now_an_input(site):
+@pytest.mark.parametrize(("form", "name"), [("cog", "map.tif"), ("zarr", "map.zarr")])
+def test_an_earlier_result_that_is_now_an_input(site, form, name):
+    run(site, MODELLED + NO_MAPS + f'stored_map = true\nformat = "{form}"')
+    before = contents(site / "out")
+    run(site, f'[map]\npath = "out/{name}"\n' + NO_MAPS).refused(f"{name} is an input")
+    assert contents(site / "out") == before and (site / "out" / name).exists()
+
+
+def test_a_single_step_does_not_clear_a_jobs_folder(site, small):
     run(site, MODELLED)
-    before, job = contents(site / "out"), '[map]\npath = "out/prediction.tif"\nband = 1\n'
-    run(site, job).refused("would overwrite the input")
+    before = contents(site / "out")
+    sylvar("aggregate", small.biomass, "--out", site / "out").refused("model.json, prediction.tif")
     assert contents(site / "out") == before
-    assert run(site, job + NO_MAPS).code == 0
-    assert (site / "out/prediction.tif").read_bytes() == before["prediction.tif"]
 
 
 @pytest.mark.parametrize("tiles", ["tiles", "tiles/*.tif"])

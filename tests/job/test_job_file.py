@@ -108,6 +108,10 @@ def test_bad_syntax_names_the_line(tmp_path, line, cure):
         (MODELLED + "learner = 'random_forest'\nform = 'power'", "cannot go with a learner"),
         (MODELLED + "correlation_nugget = 0.2", "needs a correlation_range"),
         (MODELLED + "[output]\ncarbon_fraction = 0.5", 'units = "carbon"'),
+        (MODELLED.replace("agb ~", "log(agb) ~"), "[model] formula: a mean of log(agb)"),
+        (DOMAIN + PLOTS + SHOTS + "formula = 'log(agb) ~ lorey'", "[shots] formula: a mean of log(agb)"),
+        (MODELLED + "[first_phase]\npath = 'inputs/shots.csv'\nformula = 'lorey ~ height'", "same left side"),
+        (MAP + "[domain]\nzones = 'inputs/height.tif'", "[domain] zones: "),
         (MODELLED.replace("~ height", "~ heigth"), "heigth has no raster"),
         (MODELLED.replace("~ height", "~ I(__import__('os').getpid())"), "[model] formula"),
     ],
@@ -123,10 +127,14 @@ def test_what_cannot_be_used_is_refused(site, text, words):
         (MAP + PLOTS, "[plots] is not used"),
         (MAP + "correlation_range = 50\n", "correlation_range is not used"),
         (PLOTS + "[model]\nformula = 'agb ~ lorey'\n", "predicts no map"),
+        (
+            MODELLED + SHOTS + "formula = 'lorey ~ height'\n",
+            "predicts lorey, but [model] formula predicts agb",
+        ),
         (PLOTS + MODEL + PREDICTORS + "spare = 'inputs/strata.tif'\n", "spare is in no formula"),
     ],
 )
-def test_what_has_no_effect_is_said(site, text, words):
+def test_what_is_idle_or_doubtful_is_said(site, text, words):
     outcome = run(site, text + "[output]\nmaps = false")
     assert words in outcome.stderr and words in " ".join(outcome.json()["warnings"])
 

@@ -7,23 +7,10 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.transform
-from job.running import NO_MAPS, run
+from job.running import NO_MAPS, WASHINGTON, run
 from numpy.testing import assert_allclose
 
 TERMS = ["var_parameter", "var_residual", "var_spatial"]
-WASHINGTON = """
-[domain]
-zones = "{data}/washington/counties.gpkg"
-zone_field = "county"
-[predictors]
-cover = "{data}/washington/tree_cover_2020_5km.tif"
-[plots]
-path = "{data}/washington/wa_unit_plots.csv"
-{plots}
-[model]
-formula = "agb_live_mg_ha ~ cover"
-correlation_range = 20000
-"""
 
 
 def assert_row(row, n, mean, terms, spatial_tolerance):
@@ -44,7 +31,7 @@ def assert_comparison(outcome, n, means, variances, t, verdict):
 
 def test_washington(data, tmp_path):
     coarse = f'[coarse]\npath = "{data}/biomass_maps/GlobBiomass_25km.tif"\n'
-    outcome = run(tmp_path, WASHINGTON.format(data=data, plots="") + coarse)
+    outcome = run(tmp_path, WASHINGTON.format(data=data, plots="") + coarse, report=True)
     model, rows = outcome.json("model.json"), outcome.rows()
     assert model["n"] == 6866
     assert_allclose(model["params"], [-30.452885954, 3.280437602], rtol=1e-5)
@@ -55,6 +42,10 @@ def test_washington(data, tmp_path):
     assert_comparison(
         outcome, 336, [110.0559477, 88.09218611], variances, [2.457783884, 1.900351695], "undetermined"
     )
+    assert "Negative, and not clipped: 31.9%" in outcome.stderr and "King" in (
+        outcome.out / "report.html"
+    ).read_text("utf-8")
+    assert ",-0.0," not in (outcome.out / "estimates.csv").read_text("utf-8")
     assert sum(outcome.json()["dropped"]["plots in the model"].values()) == 69
 
 
@@ -78,6 +69,8 @@ def test_nouragues(data, tmp_path):
     )
     model = outcome.json("model.json")
     assert_allclose([*model["params"], model["gamma"]], [0.547081276, 1.907547747, 0.418046], rtol=1e-5)
+    assert_allclose(model["cov"], [[0.472128632, -0.249065607], [-0.249065607, 0.131619313]], rtol=1e-3)
+    assert model["n"] == 64
     assert_row(outcome.rows().loc["(all)"], 228, 431.0328976, [580.0362868, 151.7850180, 3763.330212], 2e-3)
     variances = [554.9828230, 536.8501443, 2201.450933, 2073.158746]
     assert_comparison(
@@ -163,15 +156,6 @@ def test_washington_as_a_probability_sample(data, tmp_path):
     assert len(outcome.table()) == 4 * 40
     assert outcome.rows("model_assisted").se["(all)"] < outcome.rows("srs").se["(all)"]
     assert "The plots contradict the map" in outcome.stderr
-
-
-def test_a_random_forest_on_threads_and_on_a_cluster(data, tmp_path):
-    job = WASHINGTON.format(data=data, plots="") + 'learner = "random_forest"\nresamples = 10\n' + NO_MAPS
-    threads, cluster = run(tmp_path, job).rows(), run(tmp_path, job, "--workers", 2, out="cluster").rows()
-    pd.testing.assert_frame_equal(threads, cluster, rtol=1e-12)
-    assert len(threads) == 40 and (threads.var_parameter > 0).all()
-    # The linear model and the plots' own mean, on either side of it.
-    assert 86 < threads["mean"]["(all)"] < 106
 
 
 def test_gedi_l4a_needs_only_a_mask(data, tmp_path):

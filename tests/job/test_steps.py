@@ -5,7 +5,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from job.running import COARSE, DOMAIN, MAP, MODEL, MODELLED, NO_MAPS, PLOTS, PREDICTORS, SHOTS, run
+from job.running import (
+    COARSE,
+    DOMAIN,
+    MAP,
+    MODEL,
+    MODELLED,
+    NO_MAPS,
+    PLOTS,
+    PREDICTORS,
+    SHOTS,
+    run,
+    sylvar,
+    write_job,
+)
 from numpy.testing import assert_allclose
 
 import sylvar as sv
@@ -56,6 +69,40 @@ def test_a_column_of_the_plots_goes_before_its_raster(site, small):
     outcome = run(site, MODELLED + NO_MAPS)
     assert_allclose(outcome.json("model.json")["params"], np.polyfit(plots.lorey, plots.agb, 1)[::-1])
     assert "height is the column of plots.csv" in outcome.stderr
+
+
+@pytest.mark.parametrize("factor", [1, 1.2])
+def test_a_column_that_is_not_its_raster_is_warned_of(site, small, factor):
+    plots = plots_with(small, height=small.height)
+    plots.height = factor * plots.height + np.random.default_rng(0).normal(0, 2, len(plots))
+    plots.to_csv(site / "inputs/plots.csv", index=False)
+    assert ("measure different things" in run(site, MODELLED + NO_MAPS).stderr) == (factor != 1)
+
+
+def test_plots_with_their_own_predictors_need_no_coordinates(site, small):
+    job = MODELLED + SHOTS + 'formula = "agb ~ lorey"\n' + NO_MAPS
+    expected, plots = run(site, job).table(), plots_with(small, height=small.height)
+    for table in (plots.drop(columns=["lon", "lat"]), plots.assign(lon=plots.lon.mask(plots.agb > 200))):
+        table.to_csv(site / "inputs/plots.csv", index=False)
+        assert_allclose(run(site, job).table()[NUMBERS], expected[NUMBERS])
+    plots[["agb", "height"]].to_csv(site / "inputs/plots.csv", index=False)
+    assert "not needed" in sylvar("check", write_job(site, MODELLED)).stdout
+    run(site, DOMAIN + RANDOM + 'value = "agb"').refused("no coordinate columns")
+
+
+def test_the_shots_formula_may_use_rasters_without_a_model(site, small):
+    outcome = run(site, DOMAIN + PREDICTORS + PLOTS + SHOTS + 'formula = "agb ~ height"\n')
+    plots, sample = plots_with(small, height=small.height), gpd.read_file(outcome.out / "sample.gpkg")
+    expected = np.polyval(np.polyfit(plots.height, plots.agb, 1), sample.height).mean()
+    assert outcome.rows("hybrid")["mean"]["(all)"] == pytest.approx(expected)
+    assert "prediction.tif" not in outcome.json()["outputs"]
+
+
+def test_a_mean_of_heights_is_not_called_biomass(site):
+    job = RANDOM + 'value = "lorey"\n'
+    assert run(site, job).json()["units"] == "units of lorey"
+    carbon = run(site, job + '[output]\nunits = "carbon"')
+    assert "lorey, which is taken to be biomass" in " ".join(carbon.json()["warnings"])
 
 
 @pytest.mark.parametrize("form", ["cog", "zarr"])

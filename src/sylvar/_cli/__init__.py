@@ -3,12 +3,12 @@
 import signal
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, NoReturn
 
 import typer
 
-import sylvar
+from sylvar import __version__
 from sylvar._cli.jobs import check, demo, init, run
 from sylvar._cli.simulate import simulate
 from sylvar._cli.steps import aggregate, compare, design
@@ -26,13 +26,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (demo, init, check, run, design, aggregate, compare, simulate, trees):
-    app.command()(command)
+# Each fits its line of an 80-column terminal.
+_SUMMARIES: dict[Callable[..., None], str] = {
+    demo: "Simulate a landscape, write its job file and run it.",
+    init: "Write a commented job file.",
+    check: "Open and cross-check a job's inputs, without computing.",
+    run: "Run a job, or resume one that was stopped.",
+    design: "Cut a forest into equal segments and draw a shot in each.",
+    aggregate: "Give a map's mean and total by zone, with their error.",
+    compare: "Test a coarse map against a fine one.",
+    simulate: "Compare estimators, or find how many plots you need.",
+    trees: "Go from a canopy height model to tree and plot biomass.",
+}
+for command, summary in _SUMMARIES.items():
+    app.command(short_help=summary)(command)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"sylvar {sylvar.__version__}")
+        print(f"sylvar {__version__}")
         raise typer.Exit
 
 
@@ -56,11 +68,14 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except SylvarError as error:
         say(f"error: {error}")
         sys.exit(BAD_INPUT)
+    except MemoryError:
+        say("error: The memory ran out. Use fewer --threads or --workers, or a larger machine.")
+        sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception:
         traceback.print_exc()
-        say(f"This is a fault in sylvar {sylvar.__version__}. Please report it, with the lines above.")
+        say(f"This is a fault in sylvar {__version__}. Please report it, with the lines above.")
         sys.exit(FAULT)
     finally:
         signal.signal(signal.SIGTERM, earlier)

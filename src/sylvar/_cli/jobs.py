@@ -1,6 +1,7 @@
 """The verbs that work on a job file."""
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,11 +38,18 @@ def run(
     run_and_print(read_job(job), out or job.parent / "results", computing(workers, scheduler, threads))
 
 
+def require_local(out: Path) -> None:
+    """Refuse a URL, which would otherwise become a folder named "s3:" or the like."""
+    if re.match(r"\w\w+:/|/vsi", out.as_posix()):
+        raise OutputError("--out is a URL. Give a path on disk, and upload the results afterwards.")
+
+
 def run_and_print(job: "Job", out: Path, scheduler: Any, truth: Any = None) -> None:
     """Run a job with progress bars, and show what it found."""
     from sylvar._cli.tables import print_results
     from sylvar._job.run import run_job
 
+    require_local(out)
     try:
         with progress_bars():
             results = run_job(job, out, scheduler=scheduler, say=say, truth=truth)
@@ -67,7 +75,9 @@ def check(job: JobFile) -> None:
 
 
 def init(
-    path: Annotated[Path, typer.Argument(help="The file to write, or its folder.")] = Path("job.toml"),
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write, or its folder.")] = Path(
+        "job.toml"
+    ),
 ) -> None:
     """Write a commented job file."""
     from importlib.resources import files
@@ -94,8 +104,8 @@ def demo(
     from sylvar._job.demo import write_demo
     from sylvar._job.job_file import read_job
 
+    require_local(out)
     job, landscape = write_demo(out.expanduser())
     run_and_print(read_job(job), out, computing(workers, None, threads), landscape.truth)
-    say(
-        f"The coarse map was made too high in {landscape.biased_zone}. The job is {job}, and yours to change."
-    )
+    say(f"The coarse map was made too high in {landscape.biased_zone}. Open {out / 'report.html'} for more.")
+    say(f"The job is {job}, and yours to change.")

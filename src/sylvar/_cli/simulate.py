@@ -7,11 +7,9 @@ import typer
 
 from sylvar._errors import InputError
 
-_POPULATION, _SURVEYS, _OUTPUT = "Population", "Surveys", "Output"
 
-
-def _option(text: str, panel: str, metavar: str | None = None) -> Any:
-    return typer.Option(help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
 
 
 def simulate(
@@ -22,34 +20,26 @@ def simulate(
         float | None, typer.Option(help="Find the plots needed for this half-width: 0.1 is ±10%.")
     ] = None,
     raster: Annotated[
-        list[str] | None, _option("A raster of your own population. Repeat it.", _POPULATION, "NAME=PATH")
+        list[str] | None, _option("A raster of your own population. Repeat it.", "NAME=PATH")
     ] = None,
-    table: Annotated[Path | None, _option("Or a table with a row for each unit.", _POPULATION)] = None,
-    response: Annotated[
-        str | None, _option("The variable taken as the truth (biomass).", _POPULATION)
-    ] = None,
-    reduced: Annotated[str | None, _option("Terms known wall to wall (sar).", _POPULATION)] = None,
-    full: Annotated[str | None, _option("Terms known on the first phase (lidar + sar).", _POPULATION)] = None,
-    strata: Annotated[str | None, _option("The variable of strata (forest).", _POPULATION)] = None,
-    mask: Annotated[str | None, _option("A raster that limits the domain.", _POPULATION, "PATH")] = None,
-    forest: Annotated[str | None, _option("The mask's values that count.", _POPULATION, "1,2")] = None,
-    plots: Annotated[str | None, _option("Numbers of plots (25,50,100,200).", _SURVEYS, "N,N")] = None,
-    first_phase: Annotated[str | None, _option("Sizes of the first phase (500).", _SURVEYS, "N,N")] = None,
-    estimators: Annotated[str | None, _option("Estimators to try (all).", _SURVEYS, "NAME,NAME")] = None,
-    level: Annotated[
-        float | None, _option("Confidence level (0.95; 0.9 with --precision).", _SURVEYS)
-    ] = None,
-    assurance: Annotated[
-        float | None, _option("Share of surveys to reach --precision (0.5).", _SURVEYS)
-    ] = None,
-    variance: Annotated[
-        str | None, _option("jackknife (default), external, g or calibration.", _SURVEYS)
-    ] = None,
-    interval: Annotated[str | None, _option("hall (default) or t.", _SURVEYS)] = None,
-    draws: Annotated[int, _option("Surveys for each row (1000).", _SURVEYS)] = 1000,
-    seed: Annotated[int, _option("Fixes every draw (0).", _SURVEYS)] = 0,
-    csv: Annotated[Path | None, _option("Also write the table here, in full precision.", _OUTPUT)] = None,
-    chart: Annotated[Path | None, _option("Draw a chart here: .png, .svg or .pdf.", _OUTPUT)] = None,
+    table: Annotated[Path | None, _option("Or a table with a row for each unit.")] = None,
+    response: Annotated[str | None, _option("The variable taken as the truth (biomass).")] = None,
+    reduced: Annotated[str | None, _option("Terms known wall to wall (sar).")] = None,
+    full: Annotated[str | None, _option("Terms known on the first phase (lidar + sar).")] = None,
+    strata: Annotated[str | None, _option("The variable of strata (forest).")] = None,
+    mask: Annotated[str | None, _option("A raster that limits the domain.", "PATH")] = None,
+    forest: Annotated[str | None, _option("The mask's values that count.", "1,2")] = None,
+    plots: Annotated[str | None, _option("Numbers of plots (25,50,100,200).", "N,N")] = None,
+    first_phase: Annotated[str | None, _option("Sizes of the first phase (500).", "N,N")] = None,
+    estimators: Annotated[str | None, _option("Estimators to try (all).", "NAME,NAME")] = None,
+    level: Annotated[float | None, _option("Confidence level (0.95; 0.9 with --precision).")] = None,
+    assurance: Annotated[float | None, _option("Share of surveys to reach --precision (0.5).")] = None,
+    variance: Annotated[str | None, _option("jackknife (default), external, g or calibration.")] = None,
+    interval: Annotated[str | None, _option("hall (default) or t.")] = None,
+    draws: Annotated[int, _option("Surveys for each row (1000).")] = 1000,
+    seed: Annotated[int, _option("Fixes every draw (0).")] = 0,
+    csv: Annotated[Path | None, _option("Also write the table here, in full precision.")] = None,
+    chart: Annotated[Path | None, _option("Draw a chart here: .png, .svg or .pdf.")] = None,
 ) -> None:
     """Compare the estimators on simulated surveys, or find how many plots a precision needs."""
     from sylvar import simulate as lab

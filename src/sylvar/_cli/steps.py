@@ -1,15 +1,21 @@
 """One-line verbs for single steps. Each is a small job whose keys are given as options."""
 
+import re
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sylvar._cli.jobs import Scheduler, Threads, Workers, run_and_print
+from sylvar._cli.jobs import Scheduler, Threads, Workers, require_local, run_and_print
 from sylvar._cli.terminal import progress_bars
 from sylvar._errors import InputError
+
+if TYPE_CHECKING:
+    from sylvar._job.job_file import Job
+
+_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".json", ".gpkg", ".shp", ".tif", ".html")
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -18,6 +24,7 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 MapFile = Annotated[str, typer.Argument(metavar="MAP", help="A stored map, or any raster of biomass.")]
 Sd = Annotated[str | None, _option("PATH|NUMBER", "The pixels' standard error, for a plain raster.")]
+SdBand = Annotated[str | None, _option("N|NAME", "The band of --sd.")]
 Range = Annotated[
     float | None,
     _option("METRES", "To a correlation of 0.05. Left out: 200.", "--correlation-range", "--range"),
@@ -37,8 +44,8 @@ Out = Annotated[Path | None, _option("DIR|FILE.csv", "Also write an output folde
 
 
 def design(
-    mask: Annotated[str, typer.Argument(help="The forest mask.")],
-    shots: Annotated[str, typer.Argument(help="A table of shots, or GEDI granules.")],
+    mask: Annotated[str, typer.Argument(metavar="MASK", help="The forest mask.")],
+    shots: Annotated[str, typer.Argument(metavar="SHOTS", help="A table of shots, or GEDI granules.")],
     out: Annotated[Path | None, _option("DIR", "Write the design, its sample and its segments here.")] = None,
     forest: Forest = None,
     curve: Annotated[str | None, _option("NAME", "hilbert (the default) or peano.")] = None,
@@ -70,6 +77,7 @@ def aggregate(
     mask: Mask = None,
     forest: Forest = None,
     sd: Sd = None,
+    sd_band: SdBand = None,
     correlation_range: Range = None,
     band: Band = None,
     nodata: Nodata = None,
@@ -86,20 +94,21 @@ def aggregate(
     keys = {
         "domain": {"zones": zones, "zone_field": zone_field, "mask": mask, "forest": _codes(forest)},
         "map": _raster(biomass, band, nodata, crs)
-        | {"sd": _number(sd), "correlation_range": correlation_range},
+        | {"sd": _sd(sd, sd_band), "correlation_range": correlation_range},
         "output": {"level": level, "units": units, "maps": False},
     }
     _run(keys, "estimates", out, csv, (workers, scheduler, threads))
 
 
 def compare(
-    coarse: Annotated[str, typer.Argument(help="The map to test, in any CRS.")],
+    coarse: Annotated[str, typer.Argument(metavar="COARSE", help="The map to test, in any CRS.")],
     biomass: MapFile,
     zones: Zones = None,
     zone_field: ZoneField = None,
     mask: Mask = None,
     forest: Forest = None,
     sd: Sd = None,
+    sd_band: SdBand = None,
     correlation_range: Range = None,
     band: Band = None,
     nodata: Nodata = None,
@@ -121,7 +130,7 @@ def compare(
     keys = {
         "domain": {"zones": zones, "zone_field": zone_field, "mask": mask, "forest": _codes(forest)},
         "map": _raster(biomass, band, nodata, crs)
-        | {"sd": _number(sd), "correlation_range": correlation_range},
+        | {"sd": _sd(sd, sd_band), "correlation_range": correlation_range},
         "coarse": _raster(coarse, coarse_band, coarse_nodata, coarse_crs)
         | {"sample": sample, "exact": exact},
         "output": {"maps": False},
@@ -138,11 +147,14 @@ def _raster(path: str, band: str | None, nodata: list[float] | None, crs: str | 
     }
 
 
-def _number(text: str | None) -> float | str | None:
+def _sd(text: str | None, band: str | None) -> float | dict[str, Any] | None:
     try:
-        return None if text is None else float(text)
+        number = None if text is None else float(text)
     except ValueError:
-        return text
+        return _raster(str(text), band, None, None)
+    if band:
+        raise InputError("--sd-band needs a raster as --sd. Give one, or leave it out.")
+    return number
 
 
 def _codes(text: str | None) -> list[float] | None:
@@ -163,21 +175,50 @@ def _given(keys: dict[str, Any]) -> dict[str, Any]:
 def _run(
     keys: dict[str, Any], table: str, out: Path | None, csv: bool, cluster: tuple[Any, Any, Any]
 ) -> None:
-    """Run the job of these keys into a folder, or else only for its `table`."""
+    """Run the job of these keys, and word its problems by the options that stand for them."""
+    from sylvar._job.job_file import Job, parse_settings
+
+    job = Job(*parse_settings(_given(keys), Path.cwd()), command=shlex.join(["sylvar", *sys.argv[1:]]))
+    try:
+        _run_job(job, table, out, csv, cluster)
+    except InputError as error:
+        raise InputError(
+            re.sub(r"\[(\w+)\](?: (\w+))?", lambda key: _option_of(key, keys), str(error))
+        ) from error
+
+
+def _option_of(key: re.Match[str], keys: dict[str, Any]) -> str:
+    section, name = key.groups()
+    if section not in keys:
+        return key[0]
+    if name in (None, "path"):
+        return section.upper()
+    if name not in keys[section]:
+        return key[0]
+    if name == "mask" and "shots" in keys:
+        return "MASK"
+    prefix = "coarse-" if section == "coarse" and name in ("band", "nodata", "crs") else ""
+    return f"--{prefix}{name.replace('_', '-')}"
+
+
+def _run_job(job: "Job", table: str, out: Path | None, csv: bool, cluster: tuple[Any, Any, Any]) -> None:
+    """Into a folder, or else only for its `table`."""
     from sylvar._cli.tables import print_results
     from sylvar._io.output.atomic import csv_text, refuse_overwriting, write_csv
     from sylvar._job.cluster import computing
     from sylvar._job.fingerprint import take_fingerprint
-    from sylvar._job.job_file import Job, parse_settings
     from sylvar._job.run import compute_job
 
-    job = Job(*parse_settings(_given(keys), Path.cwd()), command=shlex.join(["sylvar", *sys.argv[1:]]))
-    if out and (out.suffix.lower() != ".csv" or "shots" in keys):
+    if out and (out.suffix.lower() != ".csv" or job.settings.shots):
+        if out.suffix.lower() in _FILE_SUFFIXES and not out.is_dir():
+            choice = "" if job.settings.shots else ", or a file that ends in .csv"
+            raise InputError(f"--out is {out}. Give a folder{choice}.")
         if csv:
             raise InputError("--csv prints the table instead of writing a folder. Leave out --csv or --out.")
         run_and_print(job, out, computing(*cluster))
         return
     if out:
+        require_local(out)
         refuse_overwriting(take_fingerprint(job.settings).local_paths, [out])
     with progress_bars():
         results = compute_job(job, computing(*cluster), only_comparison=table == "comparison")

@@ -1,33 +1,47 @@
-"""Standard output: results as aligned plain text, which a pipe gets just as a terminal does."""
+"""Results as aligned plain text on standard output, and their notes on standard error."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
-from sylvar._cli.terminal import printable, say
+from sylvar._cli.terminal import printable, say, width_of, wrapped
 from sylvar._display import readable
+from sylvar._result import ALL
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from sylvar._report.results import Results
 
-_TEXT_COLUMNS = ("zone", "estimator", "verdict", "note", "in interval")
+_ROW_NOTES = 8
+_TEXT_COLUMNS = ("zone", "estimator", "verdict", "in interval")
 
 
-def _print_table(title: str, columns: Mapping[str, Sequence[str]]) -> None:
-    padded = []
+def _print_table(title: str, columns: Mapping[str, Sequence[str]], spare: Sequence[str]) -> None:
+    """A terminal that is too narrow goes without `spare` columns, in that order."""
+    padded = {}
     for name, cells in columns.items():
         cells = [" ".join(printable(cell).split()) for cell in (name, *cells)]
-        width = len(name) if name == "note" else max(map(cell_len, cells))
+        width = max(map(cell_len, cells))
         cells.insert(1, "-" * width)
         gaps = (" " * (width - cell_len(cell)) for cell in cells)
-        padded.append(
-            [c + gap if name in _TEXT_COLUMNS else gap + c for c, gap in zip(cells, gaps, strict=True)]
-        )
-    print(printable(title), *("  ".join(row).rstrip() for row in zip(*padded, strict=True)), "", sep="\n")
+        padded[name] = [
+            c + gap if name in _TEXT_COLUMNS else gap + c for c, gap in zip(cells, gaps, strict=True)
+        ]
+    hidden = []
+    for name in spare:
+        if sum(len(cells[1]) + 2 for cells in padded.values()) - 2 > width_of(sys.stdout):
+            hidden.append(name)
+            del padded[name]
+    print(
+        printable(title), *("  ".join(row).rstrip() for row in zip(*padded.values(), strict=True)), sep="\n"
+    )
+    if hidden:
+        print(f"A wider terminal also shows: {', '.join(hidden)}.")
+    print(flush=True)
 
 
 def _numbers(values: Any, decimals: int) -> list[str]:
@@ -40,10 +54,23 @@ def _decimals(values: "pd.Series") -> int:
     return min(max(3 - math.floor(math.log10(typical)), 0), 9) if 0 < typical < math.inf else 1
 
 
-def _reasons(table: "pd.DataFrame") -> dict[str, list[str]]:
-    """The notes of the rows that lack a standard error, which say why."""
-    notes = table["note"].where(table["se"].isna(), "").tolist()
-    return {"note": notes} if any(notes) else {}
+def _say_row_notes(table: "pd.DataFrame", said: Sequence[str]) -> None:
+    """What the map leaves out or strains at, and why a row has no standard error, beyond what is `said`."""
+    rows = table.assign(kind=table.get("estimator", "the map test"))
+    rows = rows[
+        rows["se"].isna() | ((rows["zone"] == ALL) & rows["kind"].isin(["model_based", "the map test"]))
+    ]
+    zones: dict[tuple[str, str], list[str]] = {}
+    for zone, name, note in zip(rows["zone"], rows["kind"], rows["note"], strict=True):
+        for sentence in sorted(said, key=len, reverse=True) if zone == ALL else ():
+            note = note.replace(sentence, "")
+        if note := " ".join(note.split()):
+            zones.setdefault((name, note), []).append(zone)
+    for (name, note), names in list(zones.items())[:_ROW_NOTES]:
+        more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+        say(f"note: {name} in {', '.join(names[:5])}{more}: {note}")
+    if len(zones) > _ROW_NOTES:
+        say("note: Further rows have notes, in the last column of the table's CSV file.")
 
 
 def print_estimates(
@@ -72,7 +99,7 @@ def print_estimates(
             "yes" if held else "no" for held in true.between(table["ci_low"], table["ci_high"])
         ]
     totals = f"; totals in {units.replace('/ha', '')}" if "/ha" in units and truth is None else ""
-    _print_table(f"Means in {units}{totals}", columns | _reasons(table))
+    _print_table(f"Means in {units}{totals}", columns, ("area (ha)", "n", "se"))
 
 
 def print_comparison(table: "pd.DataFrame", units: str) -> None:
@@ -86,23 +113,27 @@ def print_comparison(table: "pd.DataFrame", units: str) -> None:
         **{name: _numbers(table[name], 2) for name in ("t_fixed", "t_uncertain")},
         "verdict": table["verdict"].tolist(),
     }
-    _print_table(f"The coarse map against the fine one, in {units}", columns | _reasons(table))
+    _print_table(
+        f"The coarse map against the fine one, in {units}", columns, ("difference", "se", "n", "t_uncertain")
+    )
 
 
 def print_facts(title: str, facts: Sequence[tuple[str, object]]) -> None:
     """Print labelled values under a heading."""
     width = max(len(label) for label, _ in facts)
-    print(
-        printable(
-            "\n".join([title, *(f"  {label:<{width}}  {readable(value)}" for label, value in facts), ""])
-        )
-    )
+    print(printable(title))
+    for label, value in facts:
+        print(*wrapped(printable(f"  {label:<{width}}  {readable(value)}"), sys.stdout, width + 4), sep="\n")
+    print(flush=True)
 
 
 def print_results(results: "Results") -> None:
     """Print a run's notes to standard error, and then its design and tables."""
     for note in results.notes:
         say(f"note: {note}")
+    for table in (results.estimates, results.comparison):
+        if table is not None:
+            _say_row_notes(table, [*results.notes, *results.warnings, *table.attrs.get("notes", ())])
     if results.design:
         print_facts(results.design._title(), list(results.design._facts().items()))
     if results.estimates is not None:

@@ -2,11 +2,15 @@
 
 import contextlib
 import io
+import math
+import os
 import re
 import sys
+import textwrap
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from typing import TextIO
 
 from sylvar._errors import SylvarWarning
 
@@ -21,7 +25,24 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """Print to standard error."""
-    print(printable(message), file=sys.stderr, flush=True)
+    lines = (line for each in printable(message).split("\n") for line in wrapped(each, sys.stderr))
+    print("\n".join(lines), file=sys.stderr, flush=True)
+
+
+def width_of(stream: TextIO) -> float:
+    """The columns of a terminal. A pipe or a file has no edge."""
+    with contextlib.suppress(OSError, ValueError):
+        return os.get_terminal_size(stream.fileno()).columns or math.inf
+    return math.inf
+
+
+def wrapped(line: str, stream: TextIO, indent: int = 4) -> list[str]:
+    """A line broken between words where it passes a terminal's edge, so that paths stay whole."""
+    if len(line) <= (width := width_of(stream)):
+        return [line]
+    return textwrap.wrap(
+        line, int(width), subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def tolerate_any_encoding() -> None:

@@ -9,10 +9,10 @@ _OUTPUTS = ("trees.gpkg", "plots.gpkg", "methods.csv", "trees.json", "crowns.gpk
 
 
 def trees(
-    chm: Annotated[str, typer.Argument(help="Canopy height model.")],
-    stems: Annotated[Path, typer.Argument(help="Field stems, with position and height.")],
+    chm: Annotated[str, typer.Argument(metavar="CHM", help="Canopy height model.")],
+    stems: Annotated[Path, typer.Argument(metavar="STEMS", help="Field stems, with position and height.")],
     plots: Annotated[
-        Path | None, typer.Argument(help="Plot outlines. Left out: the stems' convex hull.")
+        Path | None, typer.Argument(metavar="PLOTS", help="Plot outlines. Left out: the stems' convex hull.")
     ] = None,
     out: Annotated[Path, typer.Option(help="Output folder.")] = Path("trees"),
     biomass: Annotated[str, typer.Option(help="The stems' biomass column.")] = "agb",
@@ -40,7 +40,7 @@ def trees(
     ] = (2.5, 0.2),
     method: Annotated[str, typer.Option(help="For plots.gpkg: blup, gls or ols.")] = "blup",
     residual: Annotated[str, typer.Option(help="lognormal, or the paper's first_order.")] = "lognormal",
-    crowns: Annotated[bool, typer.Option(help="Also write the crowns' outlines.")] = False,
+    crowns: Annotated[bool, typer.Option("--crowns", help="Also write the crowns' outlines.")] = False,
     seed: Annotated[int, typer.Option(help="Of the allometry's bootstrap.")] = 0,
 ) -> None:
     """Detect trees, match them to stems, and predict tree and plot biomass by OLS, GLS and BLUP."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 
 from sylvar._display import readable
 from sylvar._grid import Grid, describe_crs
@@ -52,7 +53,11 @@ def check_job(job: Job) -> Findings:
                 if source.has_error
                 else "unknown"
             )
-            sections[key] = [("grid", str(source.grid)), ("units", facts.units), ("error", error)]
+            plain = inputs.rasters.get(f"{key} path")
+            title = f"{key} path: {plain.name}" if plain else key
+            sections.setdefault(title, [("grid", str(source.grid))]).extend(
+                [("units", facts.units), ("error", error)]
+            )
     if isinstance(inputs.zones, gpd.GeoDataFrame):
         with inputs.trying("[domain] zones"):
             sections[f"[domain] zones: {source_of(inputs.zones)}"] = list(
@@ -92,11 +97,14 @@ def _zone_facts(zones: gpd.GeoDataFrame, grid: Grid | None) -> Iterator[tuple[st
     yield from (("note", note) for note in zones.attrs["notes"])
 
 
-def _table_facts(table: gpd.GeoDataFrame, job: Settings, inputs: Inputs) -> Iterator[tuple[str, str]]:
+def _table_facts(table: pd.DataFrame, job: Settings, inputs: Inputs) -> Iterator[tuple[str, str]]:
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in table.attrs["dropped"].items())
     yield "rows", f"{len(table):,}; dropped: {dropped or 'none'}"
-    yield "columns", listed(table.columns.drop(table.active_geometry_name), 12)
-    if inputs.grid:
+    shapes = table.active_geometry_name if isinstance(table, gpd.GeoDataFrame) else None
+    yield "columns", listed([name for name in table.columns if name != shapes], 12)
+    if shapes is None:
+        yield "places", "not needed"
+    elif inputs.grid:
         yield "overlap", f"{points_on(table, inputs.grid):,} on the job's grid"
     names = [name for formula in inputs.formulas.values() for name in formula.variables]
     for name in dict.fromkeys([*names, job.plots and job.plots.value, job.shots and job.shots.value, "agbd"]):

@@ -1,18 +1,24 @@
 """Where a job's blocks run: on threads, on local worker processes, or on a scheduler's workers."""
 
 import logging
+import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 
-from sylvar import __version__
+from sylvar import __version__, _limits
 from sylvar._errors import InputError, warn
+from sylvar._job.fingerprint import code_digest
+from sylvar._raster.blocks import active_client
 
 _CONNECT_SECONDS = 10
+# The least that a worker process and a thread's block take.
+_PROCESS_BYTES, _THREAD_BYTES = 250e6, 20e6
 
 
 @contextmanager
@@ -20,6 +26,9 @@ def computing(workers: int | None, scheduler: str | None, threads: int | None) -
     """Make the chosen Dask scheduler the active one. `threads` counts in each process."""
     if scheduler is not None and (workers or threads):
         raise InputError("--scheduler uses the workers that it has. Leave out --workers and --threads.")
+    if workers or threads:
+        needed = (workers or 1) * (_PROCESS_BYTES + (threads or 1) * _THREAD_BYTES)
+        _limits.check(needed, _limits.MEMORY, "That number of workers and threads")
     if scheduler is None and workers is None:
         # Leaving waits for running blocks, so that none writes into a folder that is being tidied.
         with (
@@ -73,15 +82,19 @@ def _remote(address: str) -> Iterator[None]:
             "such as tcp://host:8786."
         ) from error
     with client:
-        versions = client.run(_installed_version, on_error="return")
-        if others := [worker for worker, version in versions.items() if version != __version__]:
+        digests = client.run(code_digest, on_error="return")
+        if others := [worker for worker, digest in digests.items() if digest != code_digest()]:
             raise InputError(
-                f"The worker {others[0]} lacks sylvar {__version__}. Install it on every worker."
+                f"The worker {others[0]} lacks this sylvar ({__version__}). Install it on every worker from the "
+                "same source, and start them again."
             )
-        if not versions:
+        if not digests:
             warn(f"The scheduler at {address} has no workers yet. The run waits for them.")
         yield
 
 
-def _installed_version() -> str:
-    return __version__
+def worker_without(folder: Path) -> str | None:
+    """The address of a worker of the active client that cannot see a folder, if there is one."""
+    client = active_client()
+    seen = client.run(os.path.isdir, str(folder)) if client else {}
+    return next((worker for worker, is_there in seen.items() if not is_there), None)

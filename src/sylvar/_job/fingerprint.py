@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import sylvar
+from sylvar import __version__
 from sylvar._errors import InputError, SylvarError
 from sylvar._io.output.atomic import SHAPEFILE_PARTS
 from sylvar._io.rasters.origins import files_of
@@ -46,6 +47,7 @@ class Fingerprint:
                 raise InputError(f"{path} changed while the job was running. Run it again.")
 
 
+@cache
 def library_versions() -> dict[str, str]:
     """The installed versions of the libraries that can move a number."""
     versions = {}
@@ -74,7 +76,7 @@ def take_fingerprint(job: Settings) -> Fingerprint:
         job.model_dump(),
         files,
         states,
-        _code_digest(),
+        code_digest(),
         library_versions(),
         unsure and secrets.token_hex(),
     ]
@@ -129,7 +131,8 @@ def _describe(path: str, state: tuple[int, ...], hashed: bool) -> dict[str, Any]
     return {"path": path, "bytes": state[0], "modified": modified, "sha256": digest}
 
 
-def _code_digest() -> str:
-    """The sources and not only the version, which an installation from git does not change."""
-    sources = sorted(Path(sylvar.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join([sylvar.__version__.encode(), *map(Path.read_bytes, sources)])).hexdigest()
+@cache
+def code_digest() -> str:
+    """Of the sources and not only the version, which an installation from git does not change."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join([__version__.encode(), *map(Path.read_bytes, sources)])).hexdigest()

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import geopandas as gpd
+import pandas as pd
 
 from sylvar._io.tabular.columns import has_column, source_of
 from sylvar._job.inputs import Inputs
@@ -48,7 +48,7 @@ def fit_models(job: Settings, inputs: Inputs, results: Results) -> None:
     results.response = job.plots.value or (first._response.text if first else None)
 
 
-def _completed_plots(job: Settings, inputs: Inputs, results: Results) -> gpd.GeoDataFrame:
+def _completed_plots(job: Settings, inputs: Inputs, results: Results) -> pd.DataFrame:
     """The plots with every predictor that has a raster; a column of their own goes first."""
     assert job.plots
     plots, formulas = inputs.plots, inputs.formulas.values()

@@ -29,7 +29,9 @@ class OutputFolder:
     """A folder that this process has locked. Results are written to `staging` and then published."""
 
     def __init__(self, path: Path, inputs: Collection[str]) -> None:
-        self.path, self._inputs = path, inputs
+        # A Zarr store is listed by its files, and replaced as a folder.
+        stores = {str(part) for file in inputs for part in Path(file).parents if part.suffix == ".zarr"}
+        self.path, self._inputs = path, [*inputs, *stores]
         self._work = path / ".sylvar"
         self._journal, self._earlier = self._work / "publishing.json", self._work / "earlier"
         # A name of its own, since a killed run's workers may still be writing to theirs.
@@ -37,13 +39,23 @@ class OutputFolder:
 
     def reserve(self, names: Collection[str]) -> None:
         """Refuse names that belong to an input, or to a file that no earlier run wrote."""
-        refuse_overwriting(self._inputs, [self.path / name for name in names])
         earlier = self._earlier_results()
+        # An earlier result is removed even where none takes its name, so it may be no input either.
+        if used := [name for name in earlier if self._is_input(name)]:
+            raise OutputError(
+                f"{self.path / used[0]} is an input, and a run there replaces all earlier results. "
+                "Choose another folder with --out."
+            )
+        refuse_overwriting(self._inputs, [self.path / name for name in names])
         if taken := [name for name in names if os.path.lexists(self.path / name) and name not in earlier]:
             raise OutputError(
                 f"{self.path} holds {', '.join(taken)}, which no earlier run there wrote and this one would "
                 "overwrite. Move what is in the way, or choose another folder with --out."
             )
+
+    def displaced(self, names: Collection[str]) -> list[str]:
+        """The earlier results that writing these names would remove without replacing them."""
+        return [name for name in self._earlier_results() if name not in names]
 
     def checkpoints(self, fingerprint: str) -> Path:
         """Where this fingerprint's block summaries go. Those of any other are removed."""
@@ -55,7 +67,7 @@ class OutputFolder:
         """Replace the earlier results by the staged ones, or leave them as they were."""
         names = [name for name in RESULT_NAMES if (self.staging / name).exists()]
         self.reserve(names)
-        old = [name for name in self._earlier_results() if not self._is_input(name)]
+        old = self._earlier_results()
         try:
             self._earlier.mkdir()
             write_json({"old": old, "new": names}, self._journal)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import geopandas as gpd
+import pandas as pd
 import xarray as xr
 
 from sylvar._errors import InputError, SylvarError, warn
@@ -14,8 +15,10 @@ from sylvar._grid import Grid
 from sylvar._io.rasters.layer import Layer
 from sylvar._io.rasters.mask import as_mask
 from sylvar._io.rasters.raster import open_layer
+from sylvar._io.tabular.columns import has_column
 from sylvar._io.tabular.gedi import is_gedi, read_gedi
 from sylvar._io.tabular.points import read_points
+from sylvar._io.tabular.tables import read_table
 from sylvar._io.tabular.zones import read_zones
 from sylvar._job.settings import (
     GEDI_KEYS,
@@ -23,6 +26,7 @@ from sylvar._job.settings import (
     Correlation,
     Domain,
     Map,
+    Plots,
     PointFile,
     RasterFile,
     Settings,
@@ -51,7 +55,7 @@ class Inputs:
     map: xr.Dataset | None = None
     coarse: xr.Dataset | None = None
     strata: Layer | None = None
-    plots: gpd.GeoDataFrame | None = None
+    plots: pd.DataFrame | None = None
     first_phase: gpd.GeoDataFrame | None = None
     shots: gpd.GeoDataFrame | None = None
     rasters: dict[str, Layer] = field(default_factory=dict)
@@ -94,7 +98,7 @@ def open_inputs(job: Settings) -> Inputs:
                 inputs.formulas[name] = formula
     if job.plots:
         with inputs.trying("[plots] path"):
-            inputs.plots = _open_points(job.plots, inputs.grid)
+            inputs.plots = _open_plots(job, job.plots, inputs)
     if job.first_phase:
         with inputs.trying("[first_phase] path"):
             inputs.first_phase = _open_points(job.first_phase, inputs.grid)
@@ -165,6 +169,19 @@ def _open_zones(file: ZoneFile, domain: Domain, inputs: Inputs) -> gpd.GeoDataFr
 
 def _open_points(file: PointFile, grid: Grid | None) -> gpd.GeoDataFrame:
     return read_points(file.path, **file.pick(*TABLE_KEYS), like=grid)
+
+
+def _open_plots(job: Settings, section: Plots, inputs: Inputs) -> pd.DataFrame:
+    """Plots that only serve a fit on their own columns need no coordinates, which are often withheld."""
+    is_surveyed = section.probability_sample and (inputs.grid or job.domain.zones)
+    fits_range = job.model and job.model.correlation_range == "fit"
+    if is_surveyed or fits_range or job.first_phase or section.given("x", "y", "crs", "radius", "strata"):
+        return _open_points(section, inputs.grid)
+    table = read_table(section.path, **section.pick("layer", "decimal", "encoding"))
+    named = [name for formula in inputs.formulas.values() for name in formula.predictors]
+    if all(has_column(table, name) for name in named):
+        return table
+    return read_points(table, like=inputs.grid)
 
 
 def _open_shots(section: Shots, inputs: Inputs) -> gpd.GeoDataFrame:

@@ -56,11 +56,14 @@ def read_job(path: str | os.PathLike[str]) -> Job:
     return Job(*parse_settings(_parse_toml(text, file.name), file.parent), file, text)
 
 
-def raise_problems(name: str, problems: Sequence[str]) -> None:
-    """Raise one error for all the problems of a job."""
+def raise_problems(name: str | None, problems: Sequence[str]) -> None:
+    """Raise one error for all the problems of a job, with the name of its file if it has one."""
     if len(problems) == 1:
-        raise InputError(f"{name}: {problems[0]}")
-    raise InputError(f"{name} has {len(problems)} problems:" + "".join(f"\n  - {each}" for each in problems))
+        raise InputError(f"{name}: {problems[0]}" if name else problems[0])
+    raise InputError(
+        f"{name or 'The command'} has {len(problems)} problems:"
+        + "".join(f"\n  - {each}" for each in problems)
+    )
 
 
 def _keep_backslashes(token: re.Match[str]) -> str:
@@ -134,6 +137,7 @@ def _explain(key: tuple[str, ...], faults: list[Any]) -> str:
         for fault in faults
     )
     wish = " or ".join(wishes).replace("a boolean", "true or false").replace("a string", "text in quotes")
+    wish = re.sub(r"^(?=less|greater)", "a number ", wish)
     if kinds & {"too_short", "string_too_short"}:
         return f"{_spell(key)} is empty. Fill it in, or remove it."
     return (
@@ -153,9 +157,11 @@ def _unknown(key: tuple[str, ...]) -> str:
     owner = Settings if len(key) == 1 else sections[key[0]] if len(key) == 2 else RasterFile
     known = list((ZoneFile if key[:-1] == ("domain", "zones") else owner).model_fields)
     name = key[-1].strip().lower()
-    nearest = difflib.get_close_matches(name, known, n=1) or [
-        each for each in known if name in each.split("_")
-    ]
+    nearest = (
+        difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+        or [each for each in known if name in each.split("_")]
+        or difflib.get_close_matches(name, known, n=1)
+    )
     homes = [f"[{section}]" for section, kind in sections.items() if name in kind.model_fields]
     cures = [f"Did you mean {nearest[0]}?"] if nearest else []
     if name == "seed" and len(key) > 1:

@@ -38,10 +38,9 @@ def without_secrets(text: str) -> str:
 
 def raster_names(job: Settings) -> dict[str, str]:
     """The rasters that a job writes, and their file names."""
-    has_map = bool(job.map or job.predictors)
     wanted = {
         "map": job.output.stored_map,
-        "prediction": job.output.maps and has_map,
+        "prediction": job.output.maps and job.has_map,
         "segments": job.output.maps and job.shots and job.domain.mask,
     }
     return {
@@ -113,9 +112,8 @@ def write_rasters(job: Settings, inputs: Inputs, results: Results, folder: Path)
         biomass = _on_forest(biomass, inputs.mask) if inputs.mask else biomass
         if "map" in paths:
             write_map(biomass, paths["map"])
-            if (
-                job.model and job.model.learner
-            ):  # Reading the replicates back is cheaper than predicting them.
+            # Reading the replicates back is cheaper than predicting them.
+            if job.model and job.model.learner:
                 biomass = open_map(paths["map"])
         if "prediction" in paths:
             bands = with_standard_error(biomass) if "residual_sd" in biomass else biomass[["prediction"]]

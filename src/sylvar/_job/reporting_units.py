@@ -14,15 +14,7 @@ def settle_units(job: Settings, results: Results) -> None:
     """Name the units, and convert the estimates where [output] asks for it. Maps and their test are left alone."""
     if results.estimates is None:
         return
-    # A formula's response is taken to be biomass, but a column that is merely averaged is often a height.
-    value = job.shots.value if job.shots else None
-    if value and not _BIOMASS.search(value):
-        if results.biomass is None and results.response is None:
-            results.units = f"units of {value}"
-        else:
-            warn(
-                f"The rows from the shots are means of {value}. Unless that is in {results.units}, they differ in kind."
-            )
+    _name_units(job, results)
     output = job.output
     if output.units == "biomass" and not output.given("root_shoot", "level"):
         return
@@ -32,3 +24,22 @@ def settle_units(job: Settings, results: Results) -> None:
     results.estimates = convert(results.estimates, to, **factors)
     results.units = results.estimates.attrs["units"]
     results.notes += results.estimates.attrs["notes"]
+
+
+def _name_units(job: Settings, results: Results) -> None:
+    """A formula's response is taken to be biomass, but a column that is merely averaged is often a height."""
+    sections = {"plots": job.plots, "shots": job.shots}
+    averaged = {name: section.value for name, section in sections.items() if section and section.value}
+    doubtful = {name: value for name, value in averaged.items() if not _BIOMASS.search(value)}
+    model = results.model or results.shot_model
+    if model and not _BIOMASS.search(model._response.text):
+        results.notes.append(f"{model._response.text} is taken to be biomass in {results.units}.")
+    is_converted = job.output.units != "biomass" or job.output.given("root_shoot")
+    has_others = model or results.biomass is not None or len(set(averaged.values())) > 1
+    if doubtful and not has_others and not is_converted:
+        results.units = f"units of {next(iter(doubtful.values()))}"
+        return
+    for name, value in doubtful.items():
+        warn(
+            f"The rows from the {name} are means of {value}, which is taken to be biomass in {results.units}."
+        )

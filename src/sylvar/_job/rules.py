@@ -18,18 +18,18 @@ def idle_settings(job: Settings) -> Iterator[str]:
     if job.model and not job.predictors:
         yield "[model] is fitted and saved, but predicts no map, since there are no [predictors]."
     if (job.domain.mask or job.domain.zones) and not (
-        job.map or job.predictors or job.shots or _is_survey(job)
+        job.map or job.predictors or job.shots or job.is_survey
     ):
         yield "[domain] is not used: there is no map, shot or probability sample to estimate from."
+    if not (job.has_map or job.shots or job.is_survey) and (
+        keys := job.output.given("level", "units", "root_shoot")
+    ):
+        yield f"[output] {', '.join(keys)} is not used, since there is no estimate."
     if job.output.given("format") and not (job.output.maps or job.output.stored_map):
         yield "[output] format is not used, since no map is written."
 
 
-def _is_survey(job: Settings) -> bool:
-    return bool(job.plots and job.plots.probability_sample)
-
-
-def needs(section: str, keys: list[str], what: str) -> Iterator[str]:
+def _needs(section: str, keys: list[str], what: str) -> Iterator[str]:
     """The sentence for keys that are set without what they depend on, if there are any."""
     if keys:
         yield f"[{section}] {', '.join(keys)} needs {what}. Add that, or remove {' and '.join(keys)}."
@@ -38,40 +38,34 @@ def needs(section: str, keys: list[str], what: str) -> Iterator[str]:
 def _sections(job: Settings) -> Iterator[str]:
     if job.map and (job.model or job.predictors):
         yield "[map] stands instead of [predictors] and [model]. Keep one or the other."
-    elif job.predictors and not job.model:
+    elif job.predictors and not (job.model or (job.shots and job.shots.formula)):
         yield "[predictors] needs a [model] with a formula. For a raster that is already biomass, use [map]."
     if job.model and not job.plots:
         yield "[model] needs [plots] to be fitted on. Add them."
-    if job.coarse and not (job.map or job.predictors):
+    if job.coarse and not job.has_map:
         yield "[coarse] needs a fine map to be tested against. Add [map], or [predictors] and [model]."
     if job.first_phase and not (job.model and job.predictors):
         yield "[first_phase] links plots to rasters, and needs [plots], [predictors] and [model]. Add them."
     if not (
-        job.model
-        or job.map
-        or job.shots
-        or job.predictors
-        or job.coarse
-        or job.first_phase
-        or _is_survey(job)
+        job.model or job.map or job.shots or job.predictors or job.coarse or job.first_phase or job.is_survey
     ):
         yield "There is nothing to compute. Add [model], [map] or [shots]; `sylvar init` writes an example."
 
 
 def _domain(job: Settings) -> Iterator[str]:
     if not job.domain.mask:
-        yield from needs("domain", job.domain.given("forest"), "a mask")
+        yield from _needs("domain", job.domain.given("forest"), "a mask")
     if not job.domain.zones:
-        yield from needs("domain", job.domain.given("zone_field"), "zones")
+        yield from _needs("domain", job.domain.given("zone_field"), "zones")
 
 
 def _plots(job: Settings) -> Iterator[str]:
     if not (plots := job.plots):
         return
     if not plots.probability_sample:
-        yield from needs("plots", plots.given("value"), "probability_sample = true")
+        yield from _needs("plots", plots.given("value"), "probability_sample = true")
         if not (job.model and job.model.learner):
-            yield from needs(
+            yield from _needs(
                 "plots", plots.given("strata", "cluster"), "probability_sample = true, or a learner"
             )
     elif plots.value and job.model:
@@ -84,7 +78,7 @@ def _model(job: Settings) -> Iterator[str]:
     if not (model := job.model):
         return
     if not model.learner:
-        yield from needs("model", model.given("resamples"), "a learner")
+        yield from _needs("model", model.given("resamples"), "a learner")
     elif model.form != "linear" or model.variance != "constant" or model.select:
         keys = ", ".join(model.given("form", "variance", "select"))
         yield f"[model] {keys} cannot go with a learner, which finds its own form. Remove one or the other."
@@ -98,27 +92,27 @@ def _shots(job: Settings) -> Iterator[str]:
     if shots.formula and shots.value:
         yield "[shots] has both formula and value. Keep the one that gives what you want the mean of."
     if not shots.formula:
-        yield from needs("shots", shots.given("form", "variance", "match_distance"), "a formula")
+        yield from _needs("shots", shots.given("form", "variance", "match_distance"), "a formula")
     elif not job.plots:
         yield "[shots] formula needs [plots] to be fitted on. Add them, or give value for a plain mean."
     if not job.domain.mask:
-        yield from needs("shots", shots.given("curve", "resolution", "remainder"), "a mask in [domain]")
+        yield from _needs("shots", shots.given("curve", "resolution", "remainder"), "a mask in [domain]")
 
 
 def _correlations(job: Settings) -> Iterator[str]:
     for name, section in (("model", job.model), ("map", job.map), ("coarse", job.coarse)):
         if section and section.correlation_range is None:
-            yield from needs(name, section.given(*CORRELATION_KEYS), "a correlation_range")
+            yield from _needs(name, section.given(*CORRELATION_KEYS), "a correlation_range")
     if job.coarse and job.coarse.exact and job.coarse.sd is not None:
         yield "[coarse] cannot be exact and have an sd. Keep one of them."
 
 
 def _output(job: Settings) -> Iterator[str]:
     output = job.output
-    if output.stored_map and not (job.map or job.predictors):
-        yield from needs("output", ["stored_map"], "a map, from [map] or from [predictors] and [model]")
+    if output.stored_map and not job.has_map:
+        yield from _needs("output", ["stored_map"], "a map, from [map] or from [predictors] and [model]")
     if output.units == "biomass":
         keys = output.given("carbon_fraction", "carbon_fraction_sd")
-        yield from needs("output", keys, 'units = "carbon" or "co2e"')
+        yield from _needs("output", keys, 'units = "carbon" or "co2e"')
     if not output.given("root_shoot"):
-        yield from needs("output", output.given("root_shoot_sd"), "root_shoot")
+        yield from _needs("output", output.given("root_shoot_sd"), "root_shoot")

@@ -11,10 +11,11 @@ from typing import Any
 import pandas as pd
 
 from sylvar import __version__
-from sylvar._errors import SylvarWarning
+from sylvar._errors import OutputError, SylvarWarning
 from sylvar._io.rasters.layer import Layer
 from sylvar._io.rasters.lazy import view
 from sylvar._job import outputs
+from sylvar._job.cluster import worker_without
 from sylvar._job.cross_checks import examine_inputs
 from sylvar._job.fingerprint import take_fingerprint
 from sylvar._job.fitting import fit_models
@@ -53,7 +54,12 @@ def run_job(
         inputs = _open_job(job)
         outputs.refuse_joining_tiles(settings, out)
         with output_folder(out, fingerprint.local_paths + [str(job.path)] * bool(job.path)) as folder:
-            folder.reserve(outputs.planned_names(settings))
+            folder.reserve(planned := outputs.planned_names(settings))
+            if (stale := folder.displaced(planned)) and job.path is None:
+                raise OutputError(
+                    f"{out} holds the results of another run, whose {', '.join(stale)} would be removed. "
+                    "Choose another folder with --out."
+                )
             saved = folder.checkpoints(fingerprint.digest)
             if count := sum(1 for _ in saved.glob("pass-*/*.npz")):
                 say(f"Resuming an unfinished run from {count:,} saved blocks.")
@@ -62,7 +68,8 @@ def run_job(
                     f"This run cannot be resumed, since {fingerprint.unsure[0]} does not tell when it changes."
                 )
             with scheduler or nullcontext():
-                with checkpoints(saved):
+                is_shared = _is_shared(folder.staging, settings, say)
+                with checkpoints(saved) if is_shared else nullcontext():
                     _compute(settings, inputs, results)
                 outputs.write_tables(results, folder.staging)
                 outputs.write_rasters(settings, inputs, results, folder.staging)
@@ -71,6 +78,8 @@ def run_job(
             outputs.write_record(results, folder.staging)
             fingerprint.require_unchanged()
             folder.publish()
+    if stale:
+        say(f"The earlier run's {', '.join(stale)} went with it, since this job writes none.")
     results.rasters = {name: out / path.name for name, path in results.rasters.items()}
     return results
 
@@ -92,11 +101,24 @@ def compute_job(
     return results
 
 
+def _is_shared(staging: Path, job: Settings, say: Callable[[str], None]) -> bool:
+    """Whether every worker sees the output folder. Maps need that, and would find out only after the long passes."""
+    if (worker := worker_without(staging)) is None:
+        return True
+    problem = f"worker {worker} cannot see {staging.parents[1]}"
+    if outputs.raster_names(job):
+        raise OutputError(
+            f"The {problem}. Choose an --out that all workers share, or write no maps: see [output]."
+        )
+    say(f"This run cannot be resumed, since the {problem}.")
+    return False
+
+
 def _open_job(job: Job) -> Inputs:
     """A job's inputs, or one error that lists all their problems."""
     inputs = examine_inputs(job)
     if inputs.problems:
-        raise_problems(job.name, inputs.problems)
+        raise_problems(job.path and job.name, inputs.problems)
     return inputs
 
 

@@ -178,6 +178,14 @@ class Settings(Section):
     coarse: Coarse | None = None
     output: Output = Output()
 
+    @property
+    def has_map(self) -> bool:
+        return bool(self.map or (self.predictors and self.model))
+
+    @property
+    def is_survey(self) -> bool:
+        return bool(self.plots and self.plots.probability_sample)
+
     def files(self) -> dict[str, RasterFile | PointFile]:
         """Every input, by the key that names it."""
         found = {

@@ -64,7 +64,7 @@ def aggregate(
         raise InputError(
             "The map's values overflow. Check its predictors for fill values, and give them as `nodata`."
         )
-    terms = {"sampling": 0 * mean, **sums.error_terms(source.recipe.root)}
+    terms = {"sampling": 0 * np.abs(mean), **sums.error_terms(source.recipe.root)}
     if not source.has_error:
         terms = {term: np.full(len(mean), np.nan) for term in TERMS}
     se = np.sqrt(sum(terms.values()))
