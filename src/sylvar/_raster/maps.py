@@ -51,6 +51,7 @@ _ATTRIBUTES = [each.name for each in fields(MapFacts) if each.name != "component
 
 
 _VARIABLES = ("prediction", "loading", "residual_sd")
+_NOT_FOR_ERRORS = {"add", "sub", "subtract", "clip", "maximum", "minimum", "sum", "mean_chunk"}
 
 
 class _Origin(NamedTuple):
@@ -156,6 +157,7 @@ def _untouched_source(biomass: xr.Dataset) -> MapSource | None:
 
 def _source_of_arrays(biomass: xr.Dataset, components: int) -> MapSource:
     """The slower road, for a map that was sliced, scaled, loaded or built by hand."""
+    _refuse_arithmetic_on_errors(biomass)
     arrays = {"prediction": biomass["prediction"]}
     for k in range(components):
         loading = biomass["loading"]
@@ -172,6 +174,23 @@ def _source_of_arrays(biomass: xr.Dataset, components: int) -> MapSource:
     has_error = "residual_sd" in arrays
     recipe = StoredRecipe("the map", components, None if has_error else 0.0)
     return MapSource(layers["prediction"].grid, layers, recipe, has_error)
+
+
+def _refuse_arithmetic_on_errors(biomass: xr.Dataset) -> None:
+    """Catch ``after - before`` and the like, which xarray applies to every variable. Dask's graph shows it."""
+    values, errors = (
+        set(getattr(getattr(biomass[name].data, "dask", None), "layers", ())) if name in biomass else set()
+        for name in ("prediction", "residual_sd")
+    )
+    on_values, on_errors = (
+        {layer.partition("-")[0] for layer in own} for own in (values - errors, errors - values)
+    )
+    if on_values ^ on_errors == {"prediction", "residual_sd"} and on_errors & _NOT_FOR_ERRORS:
+        raise InputError(
+            "The whole map was added to, subtracted, clipped or averaged, and xarray did the same to its error "
+            "layers, which makes them wrong. For two dates use sylvar.change. To alter the values alone, write "
+            "biomass.assign(prediction=biomass.prediction.clip(min=0)) or the like."
+        )
 
 
 def settle_correlogram(correlogram: Any) -> tuple[Correlogram, tuple[str, ...]]:
