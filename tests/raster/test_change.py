@@ -131,3 +131,25 @@ def test_intervals_cover_a_known_change():
     result = study("linear", True, 0.6, runs=80)
     assert result.covered.mean() >= 0.9
     assert np.sqrt(np.mean((result.error / result.se) ** 2)) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_exact_date_takes_the_others_correlogram(model, order):
+    biomass = predicted(model, heights())
+    row = sv.aggregate(sv.change(*[biomass, sv.as_map(heights(), sd=0)][::order])).iloc[0]
+    assert row.se == pytest.approx(sv.aggregate(biomass).se[0])
+    assert "assumed" not in row.note
+
+
+def test_arithmetic_that_spoils_the_error_is_refused(model):
+    before, after = predicted(model, heights()), predicted(model, heights() + 2)
+    for spoiled in ((after - before) / 5, after + 10, after.clip(min=0), after.coarsen(x=2).mean()):
+        with pytest.raises(sv.InputError, match=r"sylvar\.change"):
+            sv.aggregate(spoiled)
+    se = sv.aggregate(after).se[0]
+    for sound in (
+        after.assign(prediction=after.prediction + 10),
+        after.where(after.prediction - after.residual_sd > -1e3),
+        after.chunk(7) * 2 / 2,
+    ):
+        assert sv.aggregate(sound).se[0] == pytest.approx(se)

@@ -151,3 +151,10 @@ def test_a_fine_map_astride_a_global_maps_seam():
     fine = raster(np.ones((100, 100)), 0.01, "EPSG:4326", (179.503, -16.003))
     row = sv.compare(world, sv.as_map(fine, 1)).iloc[0]
     assert (row.n, row.coarse_mean) == (16, pytest.approx((0 + 1 + 1438 + 1439) / 4))
+
+
+def test_stated_units_must_agree_without_an_error_layer_too():
+    values = raster(np.full((4, 4), 50.0))
+    with pytest.raises(sv.InputError, match="Mg C/ha"):
+        sv.compare(sv.as_map(values, units="Mg C/ha"), sv.as_map(values, sd=5))
+    assert sv.compare(values, sv.as_map(values, sd=5, units="Mg C/ha")).verdict[0] == "consistent"

@@ -226,3 +226,11 @@ def test_a_map_opens_from_a_url(monkeypatch):
         finally:
             server.kill()
     np.testing.assert_array_equal(table[TERMS], sv.aggregate(STORED / "map-v1.tif")[TERMS])
+
+
+def test_a_map_of_unknown_residual_sd_is_not_stored_as_empty(tmp_path):
+    biomass = predicted(sv.as_model("agb ~ 0 + height", 8, 0.1), heights())
+    with pytest.raises(sv.InputError, match="sigma or gamma"):
+        sv.write_map(biomass, tmp_path / "a.tif")
+    stored = sv.write_map(biomass.prediction, tmp_path / "a.tif")
+    assert sv.aggregate(stored)["mean"][0] == pytest.approx(8 * float(heights().mean()))

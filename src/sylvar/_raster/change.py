@@ -17,7 +17,7 @@ from sylvar._models.protocol import Evaluation
 from sylvar._raster.labels import model_of
 from sylvar._raster.map_input import read_map
 from sylvar._raster.maps import MapFacts, build_map, settle_correlogram
-from sylvar._raster.recipe import MapSource, Recipe
+from sylvar._raster.recipe import MapSource, Recipe, StoredRecipe
 
 _DATES = ("before", "after")
 
@@ -158,6 +158,16 @@ def _error_facts(
     return MapFacts(chosen, min(before.df, after.df), before.units, model, (*notes, *doubts))
 
 
+def _is_exact(source: MapSource) -> bool:
+    return isinstance(source.recipe, StoredRecipe) and source.recipe.sd == 0
+
+
+def _with_correlogram_of(exact: MapFacts, other: MapFacts) -> MapFacts:
+    """A date without errors of its own has no say in how they correlate."""
+    notes = tuple(note for note in exact.notes if note not in settle_correlogram(None)[1])
+    return replace(exact, correlogram=other.correlogram, notes=notes)
+
+
 def _inherited_notes(before: MapFacts, after: MapFacts, own_correlogram: bool) -> tuple[str, ...]:
     obsolete = settle_correlogram(None)[1] if own_correlogram else ()
     notes = (
@@ -205,6 +215,10 @@ def change(
     roots = [first.recipe.root, second.recipe.root]
     has_error = first.has_error and second.has_error
     if has_error:
+        if _is_exact(first):
+            first_facts = _with_correlogram_of(first_facts, second_facts)
+        elif _is_exact(second):
+            second_facts = _with_correlogram_of(second_facts, first_facts)
         facts = _error_facts(first_facts, second_facts, float(correlation), correlogram)
         labels, component_notes = _common_components(first_facts, second_facts)
         notes += component_notes

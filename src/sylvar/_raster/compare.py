@@ -77,7 +77,9 @@ def compare(
     source, facts = read_map(biomass)
     coarse_source, coarse_facts = read_map(coarse)
     own_error = coarse_source.has_error and not exact
-    if coarse_source.has_error and coarse_facts.units != facts.units:
+    # A bare raster states no units, and has the default ones.
+    stated = coarse_source.has_error or coarse_facts.units != MapFacts.units
+    if stated and coarse_facts.units != facts.units:
         raise InputError(
             f"The coarse map is in {coarse_facts.units} and the fine one in {facts.units}. Convert one."
         )

@@ -121,7 +121,7 @@ def range_sensitivity(
     if ranges is None:
         ranges = [factor * (facts.correlogram.range or 200) for factor in (0, 0.5, 1, 2, 5)]
     tables = []
-    for metres in ranges:
+    for metres in ranges if isinstance(ranges, Iterable) else [ranges]:
         stretched = build_map(source, replace(facts, correlogram=facts.correlogram.with_range(metres)))
         table = aggregate(stretched, zones, mask, forest=forest, field=field).assign(range=float(metres))
         tables.append(table[["zone", "range", "mean", "se", "var_spatial"]])

@@ -69,6 +69,11 @@ class _Bands:
                 raise InputError(
                     "The map's values overflow. Check its predictors for fill values, and give them as `nodata`."
                 )
+            if self.count > 1 and (np.isnan(bands[1, place]) > np.isnan(bands[0, place])).any():
+                raise InputError(
+                    "The map's residual SD is unknown, and a stored pixel without it counts as missing. Give "
+                    "sylvar.as_model a sigma or gamma, or store the values alone: write_map(biomass.prediction, ...)."
+                )
             if areas is not None:
                 shared[:, np.isnan(evaluation.prediction)] = 0
                 sums += shared @ areas[place]

@@ -109,7 +109,7 @@ def tracks(
         (row,) = means(Domains.of([np.arange(len(table))])).itertuples()
         counted = f"The shots lie on {row.groups:,} track(s)."
         return as_estimate(row, "tracks", [*notes, counted, *domain_notes(row, "track")])
-    result.attrs = {"notes": notes, "dropped": dict(table.attrs["dropped"])}
+    result.attrs = {"notes": notes, "level": level, "dropped": dict(table.attrs["dropped"])}
     return result
 
 
