@@ -288,3 +288,11 @@ def test_display():
     assert "b0·<b>^b1" in repr(model)
     assert "<b>" not in model._repr_html_()
     np.testing.assert_allclose(model.plot().collections[1].get_offsets()[:, 1], PLOTS.agb)
+
+
+def test_a_model_that_misses_its_plots_mean_says_so():
+    height = np.linspace(1, 30, 200)
+    table = {"height": height, "agb": 100 + 2 * height}
+    miss = np.mean(table["agb"] - height * (height @ table["agb"]) / (height @ height))
+    assert f"too low by {miss:.3g}" in sv.fit("agb ~ 0 + height", table).notes[-1]
+    assert sv.fit("agb ~ height", table).notes == ()

@@ -14,7 +14,7 @@ from sylvar._models.learner import fit_learner
 from sylvar._models.least_squares import RankError
 from sylvar._models.model import principal_rotation
 from sylvar._models.regression import FORMS, Coefficients, Regression, Residual
-from sylvar._models.sample import Sample, checked_area, read_weights, take_sample
+from sylvar._models.sample import Sample, bias_notes, checked_area, read_weights, take_sample
 from sylvar._models.selection import select_forward
 
 
@@ -143,6 +143,8 @@ def _fit_regression(
         )
     if method.covariance != "model":
         notes += (f"Cov(b) is the sandwich estimate {method.covariance.upper()}.",)
+    if not np.allclose(solution.fitted, y, rtol=1e-9, atol=0):  # an exact fit leaves only rounding
+        notes += bias_notes(y - solution.fitted)
     root = solution.root
     coefficients = Coefficients(
         solution.params, root @ root.T, root, principal_rotation(solution.gradient @ root)

@@ -21,7 +21,7 @@ from sylvar._models.estimation import error_statistics
 from sylvar._models.formula import Formula
 from sylvar._models.model import FitRecord, FittedPlots, Model, digest, principal_rotation
 from sylvar._models.protocol import Evaluation
-from sylvar._models.sample import Sample, per_row, take_sample
+from sylvar._models.sample import Sample, bias_notes, per_row, take_sample
 from sylvar._models.terms import Terms
 from sylvar._progress import start_progress
 
@@ -212,6 +212,7 @@ def fit_learner(
         notes += (
             f"{np.count_nonzero(~seen):,} plot(s) were in every resample, and give no out-of-bag error.",
         )
+    notes += bias_notes((sample.y - out_of_bag)[seen])
     measures = error_statistics(sample.y[seen], out_of_bag[seen], sd[seen])
     record = sample.record(min(resampler.df, int(resamples) - 1), measures, notes, area)
     return Learner(formula, sample.terms, bootstrap, record, sample.plots(out_of_bag, sd))

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sylvar._display import readable
 from sylvar._errors import InputError, ModelError, warn
 from sylvar._io.tabular.tables import has_column, numeric_columns, source_name
 from sylvar._models.formula import Expression, Formula, dropped_notes
 from sylvar._models.model import FitRecord, FittedPlots
 from sylvar._models.regression import check_power_terms
 from sylvar._models.terms import Terms
+
+# Standard errors by which the mean residual must miss 0 to be noted.
+_BIASED = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,17 @@ class Sample:
         notes = (*self.table.attrs.get("notes", ()), *losses, *notes)
         area = plot_area(self.table.iloc[self.rows]) if area is None else area
         return FitRecord(len(self.y), df, statistics, ranges, area, notes, dropped)
+
+
+def bias_notes(errors: np.ndarray) -> tuple[str, ...]:
+    """Say if a model misses its own plots' mean, which only least squares with an intercept cannot do."""
+    mean, se = errors.mean(), np.linalg.norm(errors) / len(errors)
+    if not abs(mean) > _BIASED * se:
+        return ()
+    return (
+        f"On its own plots the model is too {'low' if mean > 0 else 'high'} by {readable(abs(mean), 3)} on average "
+        f"({abs(mean) / se:.1f} standard errors). An area's mean may share that bias, which its error leaves out.",
+    )
 
 
 def take_sample(
