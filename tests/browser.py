@@ -1,6 +1,5 @@
 """Headless Chromium, driven through its DevTools pipe, so that no port is opened."""
 
-import base64
 import json
 import os
 import select
@@ -63,9 +62,6 @@ class Browser:
         reply = self.call("Runtime.evaluate", expression=expression, returnByValue=True)
         assert "exceptionDetails" not in reply, reply
         return reply["result"].get("value")
-
-    def pdf(self):
-        return base64.b64decode(self.call("Page.printToPDF", paperWidth=8.27, paperHeight=11.69)["data"])
 
     def close(self):
         self.process.terminate()

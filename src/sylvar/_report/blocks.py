@@ -78,7 +78,7 @@ class Table:
     @property
     def numbers_a_line(self) -> int:
         """On a phone, where more than five numbers take several lines."""
-        return max(self.numbers, 1) if self.numbers <= 5 else 3 if self.numbers in (6, 9) else 4
+        return max(self.numbers, 1) if self.numbers <= 5 else 3
 
 
 @dataclass(frozen=True)

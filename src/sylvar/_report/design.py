@@ -45,8 +45,8 @@ def design_section(results: Results) -> Section | None:
             f"Remainder, {fate}",
             f"{significant(figures['remainder_area_ha'])} ha, {figures['remainder']:,} pixels",
         ),
-        ("Between chosen neighbours, median", f"{significant(nearest['median'])} m"),
-        ("Between chosen neighbours, least", f"{significant(nearest['min'])} m"),
+        ("Chosen shots' median spacing", f"{significant(nearest['median'])} m"),
+        ("Chosen shots' least spacing", f"{significant(nearest['min'])} m"),
     ]
     size = map_size(design._mask.grid)
     image = Image(
