@@ -12,7 +12,7 @@ import pandas as pd
 
 import sylvar as sv
 
-FORMULA = "biomass ~ sar"
+FORMULA, FULL = "biomass ~ sar", "biomass ~ sar + lidar"
 
 
 def main():
@@ -35,6 +35,14 @@ def main():
         for method in ("residual", "extended", "synthetic", "eblup"):
             found = sv.estimate.small_area(FORMULA, plots, means, "strip", method=method)
             hits += [(f"{method}, about 25 plots an area", found[name], mean) for name, mean in truth.items()]
+        zero = units.sample(2000, replace=True, random_state=random)
+        phases = {"first_phase": zero.iloc[:400], "reduced_formula": FORMULA}
+        for name, known in (("two auxiliaries", means), ("three phases", zero)):
+            for method in ("residual", "extended"):
+                found = sv.estimate.small_area(
+                    FULL, zero.iloc[:100], known, "strip", method=method, three_phase=known is zero, **phases
+                )
+                hits += [(f"{method}, {name}", found[area], mean) for area, mean in truth.items()]
         chosen = [tracts[place] for place in random.integers(len(tracts), size=40)]
         plots = similar.iloc[np.concatenate(chosen)].assign(
             tract=np.repeat(range(40), list(map(len, chosen)))

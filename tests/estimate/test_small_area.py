@@ -1,13 +1,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
 import sylvar as sv
 from sylvar.estimate import small_area
 
-FORMULA = "biomass ~ sar"
+FORMULA, FULL = "biomass ~ sar", "biomass ~ sar + lidar"
 METHODS = ["residual", "extended", "synthetic", "eblup"]
 
 
@@ -69,6 +70,66 @@ def test_areas_with_no_plot_or_one_say_so(method, plots, units):
     assert math.isnan(found["SW"].se) == (method in ("residual", "extended"))
 
 
+# forestinventory's threephase() for area A, as recorded in the tests of the R package maSAE.
+@pytest.mark.parametrize(
+    ("method", "sampled", "mean", "g", "external"),
+    [
+        ("extended", True, 395.188225915315, 1858.20421523992, 1901.21070248208),
+        ("residual", True, 394.970300401189, 2310.75305595557, 1903.59586455414),
+        ("synthetic", True, 421.525203297324, 725.944853381872, 725.944853381872),
+        ("extended", False, 382.640520604325, 1518.74073444941, 1642.05511149775),
+        ("residual", False, 382.784115194676, 1995.56107024221, 1642.80462303232),
+        ("synthetic", False, 409.339018090812, 410.752867668512, 410.752867668512),
+    ],
+)
+def test_two_auxiliaries_and_three_phases_match_r(method, sampled, mean, g, external, data):
+    table = pd.read_csv(data / "tables" / "grisons.csv")
+    means = {area: {"mean": value} for area, value in zip("ABCD", (12.85, 12.21, 9.33, 10.45), strict=True)}
+    for form, variance in (("g", g), ("external", external)):
+        found = small_area(
+            "tvol ~ mean + stddev + max + q75",
+            table[table.phase_id_3p == 2],
+            table if sampled else means,
+            "smallarea",
+            method=method,
+            variance=form,
+            first_phase=table[table.phase_id_3p > 0],
+            reduced_formula="tvol ~ mean",
+            three_phase=sampled,
+            boundary_weights="boundary_weights",
+        )["A"]
+        assert (found.mean, found.variance) == pytest.approx((mean, variance), rel=1e-9)
+
+
+@pytest.mark.parametrize("form", ["jackknife", "g", "external"])
+@pytest.mark.parametrize("method", METHODS[:3])
+def test_three_phases_of_clusters_of_copies_add_nothing(method, form, plots, first, units):
+    def estimate(plots, first, zero, **more):
+        options = {"method": method, "variance": form, "three_phase": True, **more}
+        found = small_area(
+            FULL, plots, zero, "district", first_phase=first, reduced_formula=FORMULA, **options
+        )
+        return found["SE"].mean, found["SE"].se, *found["SE"].interval()
+
+    twice = [pd.concat([table.assign(tract=table.index)] * 2) for table in (plots, first, units)]
+    assert estimate(*twice, cluster="tract") == pytest.approx(estimate(plots, first, units))
+
+
+def test_two_auxiliaries_on_rasters_and_in_thin_areas(plots, first, units, landscape, districts):
+    few = plots[(plots.district != "SE") & (plots.district != "SW")]
+    options = {"first_phase": first[first.district != "SW"], "reduced_formula": FORMULA}
+    expected = small_area(FULL, few, units, "district", **options)
+    found = small_area(FULL, few, {"sar": landscape.sar}, zones=districts, **options)
+    for name in ("NW", "SE"):
+        assert (found[name].mean, found[name].se) == pytest.approx((expected[name].mean, expected[name].se))
+    assert found["SE"].estimator == "synthetic"
+    assert math.isnan(found["SW"].mean) and "first phase" in found["SW"].notes[0]
+    # Where the models agree, the first phase has nothing to add.
+    same = small_area(FORMULA, few, units, "district", **options)["NW"]
+    assert same.components["first_phase"] == 0
+    assert same.mean == pytest.approx(small_area(FORMULA, few, units, "district")["NW"].mean)
+
+
 def test_reml_maximises_the_dense_restricted_likelihood(plots, units):
     plots = plots.assign(biomass=plots.biomass + 40 * (plots.district == "NW"))
     X, y = np.column_stack([np.ones(80), plots.sar]), plots.biomass.to_numpy()
@@ -114,6 +175,8 @@ def test_the_result_prints_and_plots(plots, units):
         {"population": None},
         {"population": {"sar": 1}},
         {"method": "eblup", "cluster": "x"},
+        {"reduced_formula": FORMULA},
+        {"three_phase": True},
     ],
 )
 def test_bad_requests_are_refused(options, plots, units):

@@ -96,7 +96,7 @@ def assist(
         reasons += _unusable(each, table)
     rows, notes = usable_rows(table, reasons, "plot")
     blank = Units(np.arange(len(table)), response, np.empty((len(table), 0)), response, **columns).take(rows)
-    if blank.number.max() < 1:
+    if blank.n < 2:
         raise InputError(
             f"{source_of(table)} has one usable plot or cluster, and a variance needs more. Add plots."
         )
@@ -125,7 +125,7 @@ def _fit_formula(formula: Formula, table: pd.DataFrame, plots: Units) -> Assista
     data = formula.bind(table)
     design = plots.auxiliary(data.X)
     check_rank(design, data.names, _source(table, plots))
-    params, _ = least_squares(design, plots.observed(plots.response), plots.size)
+    params, _ = least_squares(design, plots.field, plots.size)
     # The design-based variances come from the plots, so this model needs no error of its own.
     model = linear_model(
         formula, data.terms, params, np.zeros((len(params), 1)), 0.0, FitRecord(None, np.inf)

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import pandas as pd
-
 from sylvar._errors import InputError
-from sylvar._io.tabular.columns import source_of
 from sylvar._io.tabular.tables import TableSource
 from sylvar._result import Estimate
 from sylvar.estimate._areas import AreaEstimates
-from sylvar.estimate._assistant import Assistant, assist, contains, formula_or_model, row_keys
+from sylvar.estimate._assistant import assist, formula_or_model
 from sylvar.estimate._locate import on_domain, zone_rows
 from sylvar.estimate._moments import DegreesOfFreedom, conclude
-from sylvar.estimate._population import Where, from_rasters, is_rasters, read_population
+from sylvar.estimate._phases import read_first_phase, read_phase_zero
+from sylvar.estimate._population import Where, from_rasters, read_population
 from sylvar.estimate._regression import (
     Means,
     Phase,
@@ -21,7 +19,7 @@ from sylvar.estimate._regression import (
     one_auxiliary,
     two_auxiliaries,
 )
-from sylvar.estimate._units import Design, apply_models
+from sylvar.estimate._units import Design
 from sylvar.estimate._zone_estimates import assisted_in_zone, imbalance
 
 
@@ -122,9 +120,8 @@ def two_phase(
     given, design = formula_or_model(formula), Design(cluster, boundary_weights)
     table, first_table = on_domain(plots, [given]), on_domain(first_phase, [given])
     (assistant,), notes = assist([given], table, design)
-    (first,), more = _first_phase([assistant], table, first_table, design)
-    response = assistant.plots.observed(assistant.plots.response)
-    estimate = double_sampling(assistant.fit, response, first, variance, population_size)
+    (first,), more = read_first_phase([assistant.lean], first_table, design, assistant, table)
+    estimate = double_sampling(assistant.fit, assistant.plots.field, first.phase(), variance, population_size)
     return conclude(estimate, df, (*notes, *more))
 
 
@@ -167,48 +164,15 @@ def two_auxiliary(
     table = on_domain(plots, given, population, where, "plot")
     first_table = on_domain(first_phase, given, population, where, "first-phase unit")
     (reduced, full), notes = assist(given, table, design)
-    (reduced_first, full_first), more = _first_phase([reduced, full], table, first_table, design)
+    first, more = read_first_phase([reduced.lean, full.lean], first_table, design, full, table)
     known: Means | Phase
     if three_phase:
-        known, last = _phase_zero(reduced, population, design, full_first.n)
+        _, zero, last = read_phase_zero(reduced, population, design, first[0].n)
+        known = zero.phase()
     else:
         found = read_population(reduced.lean, population, where)
         known, last = found.whole, found.notes
     estimate = two_auxiliaries(
-        (reduced.fit, full.fit), (reduced_first, full_first), known, variance, population_size
+        (reduced.fit, full.fit), (first[0].phase(), first[1].phase()), known, variance, population_size
     )
     return conclude(estimate, df, (*notes, *more, *last))
-
-
-def _first_phase(
-    assistants: list[Assistant], plots: pd.DataFrame, table: pd.DataFrame, design: Design
-) -> tuple[list[Phase], tuple[str, ...]]:
-    applied, notes = apply_models([each.lean for each in assistants], table, design, "first-phase unit")
-    phases, full = [units.phase() for units in applied], assistants[-1]
-    if phases[0].n < full.fit.n:
-        raise InputError(
-            f"{source_of(table)}: the first phase has {phases[0].n:,} usable units, fewer than the {full.fit.n:,} "
-            "field units that it should include. Give the plots first and the large sample after them."
-        )
-    if not contains(row_keys(full.model, table), row_keys(full.model, plots.iloc[full.plots.rows])):
-        notes += (
-            "Not every plot's predictors were found in the first phase, which is used as it was given. That "
-            "holds for a separate random sample; if the plots were taken out of it, put them back.",
-        )
-    return phases, notes
-
-
-def _phase_zero(
-    reduced: Assistant, population: Any, design: Design, n1: int
-) -> tuple[Phase, tuple[str, ...]]:
-    if is_rasters(population):
-        raise InputError(
-            "With three_phase=True the population is phase zero, a table. For rasters, leave it out."
-        )
-    (units,), notes = apply_models([reduced.lean], on_domain(population, []), design, "phase-zero unit")
-    if (phase := units.phase()).n < n1:
-        raise InputError(
-            f"Phase zero has {phase.n:,} usable units, fewer than the {n1:,} of the first phase that it should "
-            "include. Check the order of the tables."
-        )
-    return phase, notes

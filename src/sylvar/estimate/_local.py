@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from sylvar._result import Estimate
 from sylvar.estimate._moments import deviations, skewness_of_sum, variance_of_mean
-from sylvar.estimate._regression import Means, Phase, PlotFit, least_squares
+from sylvar.estimate._regression import Means, Phase, PlotFit, least_squares, means_of
+
+TOO_FEW = "There are too few units here for a standard error."
+Known = TypeVar("Known", bound=Means | Phase)
 
 
 class Local(NamedTuple):
@@ -30,9 +33,11 @@ class Local(NamedTuple):
     def mean(self, values: np.ndarray) -> np.ndarray:
         return self.size @ values / self.size.sum()
 
-
-def _means(known: Means | Phase) -> Means:
-    return known.means if isinstance(known, Phase) else known
+    def indicator(self, n: int, size: np.ndarray | None) -> np.ndarray:
+        """The share of each of the whole sample's n units, of these sizes, that lies in the area."""
+        indicator = np.zeros(n)
+        indicator[self.places] = self.size
+        return indicator if size is None else indicator / size
 
 
 def _first_phase_term(known: Means | Phase, form: str) -> dict[str, float]:
@@ -63,11 +68,11 @@ def _external_terms(local: Local, known: Means | Phase) -> dict[str, float]:
 
 def synthetic(fit: PlotFit, known: Means | Phase, form: str) -> Estimate:
     """X̄_G′b. Its variance leaves out the bias of the model in this area."""
-    variance, u = _coefficient_variance(fit, _means(known).gradient, form)
+    variance, u = _coefficient_variance(fit, means_of(known).gradient, form)
     components = {"parameter": variance} | _first_phase_term(known, "g" if form == "external" else form)
     share = variance / sum(components.values()) if variance else 0.0
     skewness = skewness_of_sum((u, 1)) * share**1.5
-    mean = _means(known).prediction
+    mean = means_of(known).prediction
     return Estimate(mean, components, fit.n - fit.parameters, fit.n, skewness=skewness, estimator="synthetic")
 
 
@@ -86,7 +91,7 @@ def _corrected_jackknife(fit: PlotFit, local: Local, target: np.ndarray) -> tupl
 
 def residual_corrected(fit: PlotFit, local: Local, known: Means | Phase, form: str) -> Estimate:
     """X̄_G′b + ē_G, for an area with at least one plot."""
-    means = _means(known)
+    means = means_of(known)
     mean = means.prediction + float(local.mean(local.residuals))
     u = deviations(local.residuals, local.size)
     if local.n < 2:
@@ -104,29 +109,46 @@ def residual_corrected(fit: PlotFit, local: Local, known: Means | Phase, form: s
     return _within_area(mean, components, u, fit, local, "residual")
 
 
-def extended(fit: PlotFit, response: np.ndarray, local: Local, known: Means | Phase, form: str) -> Estimate:
-    """X̄_G′θ of the linear model refitted with the area's indicator, which makes ē_G zero."""
-    indicator = np.zeros(fit.n)
-    indicator[local.places] = local.size / (1 if fit.size is None else fit.size[local.places])
+class Extension(NamedTuple):
+    """A linear model refitted with an area's indicator, unless its terms already tell that area from the rest."""
+
+    fit: PlotFit
+    local: Local
+    params: np.ndarray
+
+    def on(self, known: Known, indicator: np.ndarray | float = 1.0) -> Known:
+        """The refitted model on means or on a phase, by default within the area."""
+        gradient = known.gradient
+        if gradient.shape[-1] < len(self.params):
+            column = np.broadcast_to(indicator, gradient.shape[:-1])[..., None]
+            gradient = np.concatenate([gradient, column], axis=-1)
+        if isinstance(known, Phase):
+            return cast(Known, replace(known, predictions=gradient @ self.params, gradient=gradient))
+        return cast(Known, Means(float(gradient @ self.params), gradient))
+
+
+def extend(fit: PlotFit, response: np.ndarray, local: Local) -> Extension:
+    design = np.column_stack([fit.gradient, local.indicator(fit.n, fit.size)])
     try:
-        params, refit = least_squares(np.column_stack([fit.gradient, indicator]), response, fit.size)
-        slopes, shift, target = params[:-1], params[-1], np.append(_means(known).gradient, 1)
-    except np.linalg.LinAlgError:  # The model's terms already tell this area from the rest.
-        slopes, refit = least_squares(fit.gradient, response, fit.size)
-        shift, target = 0.0, _means(known).gradient
-    if isinstance(known, Phase):
-        known = replace(known, predictions=known.gradient @ slopes + shift)
-    local = local._replace(residuals=local.response - local.gradient @ slopes - shift)
-    variance, u = _coefficient_variance(refit, target, form)
-    if local.n < 2 or refit.n <= refit.parameters:
+        params, refit = least_squares(design, response, fit.size)
+    except np.linalg.LinAlgError:
+        params, refit = least_squares(fit.gradient, response, fit.size)
+    slopes, shift = np.split(params, [fit.gradient.shape[1]])
+    residuals = local.response - local.gradient @ slopes - shift.sum()
+    return Extension(refit, local._replace(residuals=residuals), params)
+
+
+def extended(extension: Extension, known: Means | Phase, form: str) -> Estimate:
+    """X̄_G′θ of the refitted model, whose ē_G is zero."""
+    (fit, local, _), known = extension, extension.on(known)
+    variance, u = _coefficient_variance(fit, means_of(known).gradient, form)
+    if local.n < 2 or fit.n <= fit.parameters:
         components = {"sampling": math.nan}
     elif form == "external":
         components = _external_terms(local, known)
     else:
         components = {"sampling": variance} | _first_phase_term(known, form)
-    return _within_area(
-        float(_means(known).gradient @ slopes + shift), components, u, refit, local, "extended"
-    )
+    return _within_area(means_of(known).prediction, components, u, fit, local, "extended")
 
 
 def _within_area(
@@ -140,6 +162,6 @@ def _within_area(
             f"There is only one {'plot' if fit.size is None else 'cluster'}, so there is no standard error.",
         )
     elif math.isnan(total):
-        notes = ("There are too few units here for a standard error.",)
+        notes = (TOO_FEW,)
     df = min(local.n - 1, fit.n - fit.parameters) or math.nan
     return Estimate(mean, components, df, local.n, notes, skewness=skewness, estimator=estimator)

@@ -164,6 +164,10 @@ class Phase:
         return float(np.sum((self.predictions - centre) ** 2) / (self.n * (self.n - 1)))
 
 
+def means_of(known: Means | Phase) -> Means:
+    return known.means if isinstance(known, Phase) else known
+
+
 def field_variance(fit: PlotFit, target: np.ndarray, form: str) -> tuple[float, np.ndarray]:
     """The variance due to the field sample, and the centred linearised values u behind it."""
     n, adjustment = fit.n, fit.adjustment(target)
@@ -221,21 +225,30 @@ def double_sampling(
     )
 
 
-def _reduced_adjustment(reduced: PlotFit, first: Phase, target: np.ndarray) -> np.ndarray:
-    """g − 1 of the reduced model, whose moments Σzz′/n1 come from the first phase in the published form."""
-    if reduced.size is not None or reduced.weights is not None or reduced.is_external:
-        return reduced.adjustment(target)
+def phase_sensitivity(fit: PlotFit, first: Phase) -> np.ndarray | None:
+    """Rows A₁⁻¹·M·z, where the published g form takes A₁ = ΣM·zz′/n1 from the first phase. None if it cannot."""
+    if fit.weights is not None or fit.is_external:
+        return None
+    first_size, size = (np.ones(each.n) if each.size is None else each.size for each in (first, fit))
     try:
-        root = inverse_root(first.gradient)
+        root = inverse_root(np.sqrt(first_size)[:, None] * first.gradient)
     except np.linalg.LinAlgError:  # A separate first phase may lack a class that the plots have.
+        return None
+    return first.n * size[:, None] * (fit.gradient @ root) @ root.T
+
+
+def _reduced_adjustment(reduced: PlotFit, first: Phase, target: np.ndarray) -> np.ndarray:
+    """g − 1 of the reduced model. For clusters, the published form keeps the moments of the field sample."""
+    if reduced.size is not None or (sensitivity := phase_sensitivity(reduced, first)) is None:
         return reduced.adjustment(target)
-    return first.n * reduced.gradient @ (root @ ((target - first.gradient.mean(axis=0)) @ root))
+    return sensitivity @ (target - first.gradient.mean(axis=0))
 
 
-def _mean_square(fit: PlotFit, adjustment: np.ndarray, form: str) -> tuple[float, np.ndarray]:
+def _mean_square(fit: PlotFit, adjustment: np.ndarray, form: str, centred: bool) -> tuple[float, np.ndarray]:
     """Σu²/n2 for one of the two models, and u."""
     if form == "external":
-        return float(np.mean((fit.share * fit.residuals) ** 2)), deviations(fit.residuals, fit.size)
+        u = deviations(fit.residuals, fit.size)
+        return float(np.mean((u if centred else fit.residuals) ** 2)), u
     u = fit.scores(adjustment)
     if form != "jackknife":
         return float(np.mean(u**2)), u
@@ -256,18 +269,17 @@ def two_auxiliaries(
     """
     (reduced, full), (reduced_first, full_first) = fits, first
     n1, n2 = full_first.n, full.n
-    means = known.means if isinstance(known, Phase) else known
+    means = means_of(known)
     mean = (
         means.prediction - reduced_first.means.prediction + full_first.means.prediction + full.mean_residual
     )
 
-    r_square, r = _mean_square(reduced, _reduced_adjustment(reduced, reduced_first, means.gradient), form)
-    e_square, e = _mean_square(full, full.adjustment(full_first.means.gradient), form)
-    # The published external variances divide by n2 − 1 for clusters and for three phases, and by n2 otherwise.
-    unbiased = form == "calibration" or (
-        form == "external" and (isinstance(known, Phase) or full.size is not None)
-    )
-    scale = n2 / (n2 - 1) if unbiased else 1.0
+    # The published external variances take s² for clusters and for three phases, and the mean square otherwise.
+    centred = isinstance(known, Phase) or full.size is not None
+    adjustment = _reduced_adjustment(reduced, reduced_first, means.gradient)
+    r_square, r = _mean_square(reduced, adjustment, form, centred)
+    e_square, e = _mean_square(full, full.adjustment(full_first.means.gradient), form, centred)
+    scale = n2 / (n2 - 1) if form == "calibration" or (form == "external" and centred) else 1.0
     components = {
         "sampling": scale * (1 - n2 / n1) * e_square / n2,
         "first_phase": scale * r_square / n1 * finite_population_factor(n1, population_size),

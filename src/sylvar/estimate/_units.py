@@ -47,6 +47,15 @@ class Units:
         return np.arange(len(self.rows)) if self.cluster is None else renumber(self.cluster)
 
     @property
+    def n(self) -> int:
+        return int(self.number.max(initial=-1)) + 1
+
+    @property
+    def field(self) -> np.ndarray:
+        """The response of each sampling unit."""
+        return self.observed(self.response)
+
+    @property
     def size(self) -> np.ndarray | None:
         return None if self.cluster is None else np.bincount(self.number)
 
@@ -63,7 +72,7 @@ class Units:
         return Phase(self.auxiliary(self.prediction), self.auxiliary(self.gradient), self.size, boundary)
 
     def fit(self) -> PlotFit:
-        residuals = self.observed(self.response) - self.auxiliary(self.prediction)
+        residuals = self.field - self.auxiliary(self.prediction)
         weights = None if self.weights is None else self.observed(self.weights)
         return PlotFit(residuals, self.auxiliary(self.gradient), self.size, weights)
 
@@ -73,7 +82,7 @@ class Units:
         fit = inside.fit()
         index = np.unique(self.number[np.searchsorted(self.rows, inside.rows)])
         size = np.ones(len(index)) if fit.size is None else fit.size
-        return Local(index, size, inside.observed(inside.response), fit.residuals, fit.gradient)
+        return Local(index, size, inside.field, fit.residuals, fit.gradient)
 
 
 @dataclass(frozen=True)

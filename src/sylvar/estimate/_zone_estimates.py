@@ -9,12 +9,14 @@ from sylvar._display import readable
 from sylvar._result import Estimate
 from sylvar.estimate._assistant import Assistant
 from sylvar.estimate._local import residual_corrected
-from sylvar.estimate._moments import conclude, left_out, simple_random, unknown, variance_of_mean
+from sylvar.estimate._local_reduced import with_reduced
+from sylvar.estimate._moments import conclude, left_out, simple_random, unknown
 from sylvar.estimate._regression import Means, Phase, double_sampling, one_auxiliary, two_auxiliaries
 from sylvar.estimate._units import Units
 
 _FEWEST_TO_JUDGE, _BEYOND_CHANCE = 50, 0.9999
 NO_PLOT = "There is no plot, so there is no estimate."
+NO_FIRST_PHASE = "No unit of the first phase lies here, so there is no estimate."
 NO_PIXEL = "No pixel here has every predictor, so there is no estimate."
 
 
@@ -28,7 +30,7 @@ def assisted_in_zone(assistant: Assistant, rows: np.ndarray, known: Means | Phas
     if not local.n:
         estimate = unknown(name, NO_PLOT)
     elif isinstance(known, Phase) and not known.n:
-        estimate = unknown(name, "No unit of the first phase lies here, so there is no estimate.", local.n)
+        estimate = unknown(name, NO_FIRST_PHASE, local.n)
     elif isinstance(known, Means) and math.isnan(known.prediction):
         estimate = unknown(name, NO_PIXEL, local.n)
     elif local.size.sum() < len(assistant.plots.rows):
@@ -60,11 +62,8 @@ def imbalance(plots: Units, known: Means) -> tuple[str, ...]:
 def two_auxiliary_in_zone(
     assistants: tuple[Assistant, Assistant], rows: np.ndarray, first: tuple[Phase, Phase], known: Means
 ) -> Estimate:
-    """The two-phase estimate, plus the reduced model's mean over the pixels less that over the first phase.
-
-    The first phase's term is then s²(ŷ − z′a)/n1, which holds whether or not it includes the plots.
-    """
-    (reduced, full), (reduced_first, full_first) = assistants, first
+    """The two-phase estimate, plus the reduced model's mean over the pixels less that over the first phase."""
+    (reduced, full), full_first = assistants, first[1]
     estimate = replace(assisted_in_zone(full, rows, full_first, "jackknife"), estimator="two_auxiliary")
     if math.isnan(estimate.mean):
         return estimate
@@ -74,6 +73,4 @@ def two_auxiliary_in_zone(
         return conclude(
             two_auxiliaries((reduced.fit, full.fit), first, known, "jackknife"), None, estimate.notes
         )
-    mean = estimate.mean + known.prediction - reduced_first.means.prediction
-    first_phase = variance_of_mean(full_first.predictions - reduced_first.predictions, full_first.size)
-    return replace(estimate, mean=mean, components={**estimate.components, "first_phase": first_phase})
+    return with_reduced(estimate, first, known)
