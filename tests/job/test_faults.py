@@ -4,7 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 
+import dask
 import pandas as pd
 import pytest
 import rasterio
@@ -185,6 +187,21 @@ def test_a_worker_killed_mid_run(wide, cluster, monkeypatch):
     monkeypatch.setattr(blocks, "start_progress", kill_after_a_block)
     assert_same(run(folder, JOB + NO_MAPS, "--scheduler", cluster.scheduler_address, out="killed"), expected)
     assert not victims
+
+
+def test_a_lost_scheduler(site, monkeypatch):
+    from distributed import LocalCluster
+
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", **options) as idle,
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+    ):
+        monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 1)
+        monkeypatch.setattr(blocks, "start_progress", lambda *_: threading.Timer(0.2, idle.close).start())
+        outcome = run(site, MAP, "--scheduler", idle.scheduler_address)
+    outcome.refused("scheduler was lost")
+    assert "has no workers yet" in outcome.stderr
 
 
 def test_local_workers(site, small):

@@ -41,7 +41,7 @@ def test_a_new_run_leaves_nothing_stale_and_keeps_the_users_files(site):
     outcome = run(site, SMALL)
     assert set(os.listdir(outcome.out)) == {*outcome.json()["outputs"], "notes.txt"}
     assert not {"model.json", "prediction.tif", "comparison.csv"} & set(os.listdir(outcome.out))
-    assert "The earlier run's comparison.csv" in outcome.stderr
+    assert "Removed the earlier run's comparison.csv" in outcome.stderr
 
 
 def test_a_users_file_with_an_outputs_name(site):

@@ -156,6 +156,8 @@ def test_washington_as_a_probability_sample(data, tmp_path):
     assert len(outcome.table()) == 4 * 40
     assert outcome.rows("model_assisted").se["(all)"] < outcome.rows("srs").se["(all)"]
     assert "The plots contradict the map" in outcome.stderr
+    # Their mean prediction is 105 Mg/ha, and the state's 87.
+    assert "warning: The plots do not look like an equal-probability sample" in outcome.stderr
 
 
 def test_gedi_l4a_needs_only_a_mask(data, tmp_path):

@@ -1,6 +1,7 @@
 """Results as aligned plain text on standard output, and their notes on standard error."""
 
 import math
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
     from sylvar._report.results import Results
 
-_ROW_NOTES = 8
+_ROW_NOTES = 16
 _TEXT_COLUMNS = ("zone", "estimator", "verdict", "in interval")
 
 
@@ -54,17 +55,17 @@ def _decimals(values: "pd.Series") -> int:
     return min(max(3 - math.floor(math.log10(typical)), 0), 9) if 0 < typical < math.inf else 1
 
 
-def _say_row_notes(table: "pd.DataFrame", said: Sequence[str]) -> None:
-    """What the map leaves out or strains at, and why a row has no standard error, beyond what is `said`."""
+def _say_row_notes(table: "pd.DataFrame", said: str) -> None:
+    """The notes of the whole domain, and of zones that lack a standard error which it has. None is `said` twice."""
     rows = table.assign(kind=table.get("estimator", "the map test"))
-    rows = rows[
-        rows["se"].isna() | ((rows["zone"] == ALL) & rows["kind"].isin(["model_based", "the map test"]))
-    ]
+    is_whole, lacks_se = rows["zone"] == ALL, rows["se"].isna()
+    rows = rows[is_whole | (lacks_se & rows["kind"].isin(rows.loc[is_whole & ~lacks_se, "kind"]))]
     zones: dict[tuple[str, str], list[str]] = {}
     for zone, name, note in zip(rows["zone"], rows["kind"], rows["note"], strict=True):
-        for sentence in sorted(said, key=len, reverse=True) if zone == ALL else ():
-            note = note.replace(sentence, "")
-        if note := " ".join(note.split()):
+        if zone == ALL:
+            note = " ".join(sentence for sentence in re.split(r"(?<=\.) ", note) if sentence not in said)
+            said += note
+        if note:
             zones.setdefault((name, note), []).append(zone)
     for (name, note), names in list(zones.items())[:_ROW_NOTES]:
         more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
@@ -133,7 +134,7 @@ def print_results(results: "Results") -> None:
         say(f"note: {note}")
     for table in (results.estimates, results.comparison):
         if table is not None:
-            _say_row_notes(table, [*results.notes, *results.warnings, *table.attrs.get("notes", ())])
+            _say_row_notes(table, " ".join([*results.notes, *results.warnings]))
     if results.design:
         print_facts(results.design._title(), list(results.design._facts().items()))
     if results.estimates is not None:

@@ -51,6 +51,8 @@ def check_job(job: Job) -> Findings:
             error = (
                 f"{len(facts.components)} shared components, {facts.correlogram!r}"
                 if source.has_error
+                else "taken to be none"
+                if key == "[coarse]" and job.settings.coarse and job.settings.coarse.exact
                 else "unknown"
             )
             plain = inputs.rasters.get(f"{key} path")

@@ -2,8 +2,9 @@
 
 import logging
 import os
+import signal
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -38,18 +39,31 @@ def computing(workers: int | None, scheduler: str | None, threads: int | None) -
             yield
         return
     from distributed import KilledWorker
+    from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
     try:
-        with _local(workers, threads) if workers else _remote(str(scheduler)):
+        with _quiet_client(), _local(workers, threads) if workers else _remote(str(scheduler)):
             yield
     except KilledWorker as error:
         raise InputError(
             "Workers died repeatedly on one block, most likely for lack of memory. Give each more memory or "
             "fewer threads; the same command then resumes."
         ) from error
-    except CommClosedError as error:
+    except (CancelledError, ClosedClientError, CommClosedError) as error:
         raise InputError("The scheduler was lost. Start it again; the same command then resumes.") from error
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """The client logs a traceback for each try at a lost scheduler, of which one message tells."""
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager
@@ -66,8 +80,14 @@ def _local(workers: int, threads: int | None) -> Iterator[None]:
         # Errors in blocks come back to the client, which words them once.
         "silence_logs": logging.CRITICAL,
     }
-    with LocalCluster(**options) as cluster, Client(cluster):
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        client.run(_leave_interrupts)
         yield
+
+
+def _leave_interrupts() -> None:
+    """A terminal sends Ctrl-C to the workers too. The client alone should act on it, and then closes them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager

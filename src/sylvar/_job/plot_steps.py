@@ -1,6 +1,7 @@
 """The steps that estimate from probability plots and from a first-phase sample."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,9 @@ def plot_rows(job: Settings, inputs: Inputs, results: Results) -> list[pd.DataFr
     )
     results.notes += found.notes
     results.model_checks = found.checks
+    # The first row is the plain mean of the whole domain, and a doubt about it concerns every row.
+    if doubt := re.search(r"The plots do not look like an equal-probability.*", found.table["note"][0]):
+        warn(doubt[0])
     if len(flagged := found.checks.loc[found.checks["flagged"], "zone"]):
         warn(
             f"The plots contradict the map in {len(flagged):,} of the {found.checks['se'].count():,} areas that have "

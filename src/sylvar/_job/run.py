@@ -79,7 +79,7 @@ def run_job(
             fingerprint.require_unchanged()
             folder.publish()
     if stale:
-        say(f"The earlier run's {', '.join(stale)} went with it, since this job writes none.")
+        say(f"Removed the earlier run's {', '.join(stale)}, which this job does not write.")
     results.rasters = {name: out / path.name for name, path in results.rasters.items()}
     return results
 

@@ -157,6 +157,7 @@ def _compute(graph: HighLevelGraph, last: str, leaves: list[Any], advance: Calla
             future.release()
             advance()
         return result.result()
-    except BaseException:
-        client.cancel([result, *futures])
-        raise
+    finally:
+        # The scheduler drops what no one holds. `client.cancel` fails on it, over the merges between the futures.
+        for future in (result, *futures):
+            future.release()

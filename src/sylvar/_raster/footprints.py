@@ -39,7 +39,7 @@ def _by_tile(layer: Layer, bounds: np.ndarray) -> Iterator[tuple[Window, np.ndar
 
 
 def _gather(step: Callable[..., Summary], blocks: list[Block], layer: Layer, notes: list[str]) -> Summary:
-    summary, remarks = reduce_blocks(step, blocks, {"raster": layer}, label="Reading plots")
+    summary, remarks = reduce_blocks(step, blocks, {"raster": layer}, label="reading plots")
     notes += remarks
     return summary
 
