@@ -99,6 +99,17 @@ def test_means_are_refused_for_a_term_that_is_not_linear_in_them(terms, plots):
             model_assisted(f"biomass ~ {terms}", plots, population)
 
 
+@pytest.mark.parametrize("name", ["forest1", "forest.1", "C(forest)[T.1]"])
+def test_means_may_have_the_names_that_r_gives(name, plots, units):
+    means = {
+        "sar": units.sar.mean(),
+        name: units.forest.mean(),
+        f"sar:{name}": (units.sar * units.forest).mean(),
+    }
+    formula = "biomass ~ sar * C(forest)"
+    same(model_assisted(formula, plots, means), model_assisted(formula, plots, units), rel=1e-6)
+
+
 def test_a_model_fitted_elsewhere_is_corrected_by_the_mean_residual(plots, first, units):
     model = sv.fit(REDUCED, units[units.forest == 1].iloc[:200])
     e = plots.biomass - model.predict(plots)
@@ -151,6 +162,14 @@ def test_without_an_intercept_the_mean_residual_is_added(plots, units):
     same(model_assisted("biomass ~ 1", plots, units), sv.estimate.srs(plots.biomass))
 
 
+def test_the_three_phase_external_variance_centres_the_residuals(plots, first, units):
+    reduced, full = (sv.fit(formula, units.iloc[:50]) for formula in (REDUCED, FULL))
+    r, e = (plots.biomass - np.asarray(model.predict(plots)) for model in (reduced, full))
+    expected = np.var(reduced.predict(units), ddof=1) / len(units) + r.var() / 400 + 0.8 * e.var() / 80
+    found = two_auxiliary(reduced, full, plots, first, units, "external", three_phase=True)
+    assert found.variance == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_class_with_one_plot_does_not_count_as_exact(plots):
     plots = plots.assign(soil=["peat"] + ["clay"] * 79)
     with pytest.warns(sv.SylvarWarning, match="leverage 1"):
@@ -192,6 +211,8 @@ def test_a_census_of_the_first_phase_adds_no_error(plots, units):
 
 def test_plots_that_are_no_equal_probability_sample_are_noted(plots, units):
     assert not model_assisted(REDUCED, plots, units).notes
+    assert not model_assisted(REDUCED, plots.iloc[:25], units).notes
+    assert "units" in model_assisted(REDUCED, plots.iloc[:25], {"sar": 100}).notes[0]
     assert (
         "equal-probability"
         in model_assisted(
@@ -211,6 +232,8 @@ def test_plots_that_are_no_equal_probability_sample_are_noted(plots, units):
         (("biomass ~ C(forest)", {"forest": 0.5}), {}, "shares"),
         (("biomass ~ sar + I(2*sar)", {"sar": 1}), {}, "duplicates"),
         (("log(biomass) ~ sar", {"sar": 1}), {}, "does not transform back"),
+        ((REDUCED, {"(Intercept)": 3600, "sar": 3650}), {}, "not totals"),
+        (("biomass ~ district", {"districtNW": 0.5, "districtSE": 0.4, "districtSW": 0.3}), {}, "sum to 1"),
         ((3, {"sar": 1}), {}, "no model"),
     ],
 )

@@ -86,6 +86,12 @@ def test_clusters_of_copies_add_nothing():
     )
 
 
+def test_a_cluster_in_two_strata_is_noted():
+    arguments = VALUES, list("aaabbbb"), {"a": 1, "b": 3}
+    assert not stratified(*arguments, cluster=[1, 1, 2, 3, 3, 4, 4]).notes
+    assert "several strata" in stratified(*arguments, cluster=[1, 1, 2, 2, 3, 4, 4]).notes[0]
+
+
 def test_strata_sizes_from_a_raster(landscape, plots):
     found = post_stratified(plots.biomass, plots.forest, landscape.forest)
     assert found.mean == pytest.approx(plots.groupby("forest").biomass.mean().mean())

@@ -95,6 +95,11 @@ def stratified(
         raise InputError(
             f"With population_size = {population_size:,}, a stratum has more plots than units. Check `sizes`."
         )
+    if plots.cluster is not None and counts.sum() > plots.cluster.max() + 1:
+        notes += (
+            "Some cluster labels occur in several strata, and count as separate clusters in each. If clusters "
+            "straddle strata, give all of a cluster's plots the stratum in which it was drawn.",
+        )
     estimate = stratified_mean(plots.values, stratum, shares, plots.cluster, factors.clip(0))
     return conclude(estimate, df, (*plots.notes, *notes))
 

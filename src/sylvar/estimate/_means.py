@@ -15,6 +15,8 @@ from sylvar._models.syntax import Factor
 from sylvar._models.terms import Terms, classified
 from sylvar._models.variables import level_codes, level_name
 
+_ROUNDED_WHOLE = 1.02
+
 
 def _degree(node: Node) -> float:
     """0 for a constant, 1 for what is linear in the variables, and more for anything else."""
@@ -46,21 +48,25 @@ def _lookup(means: Mapping[Any, Any], *names: str) -> Any:
     return None
 
 
+def _spellings(column: str) -> list[str]:
+    """A column's name, and for a class also R's: ``C(stade)[T.400]`` is stade400, or stade.400 in a table."""
+    bare = re.sub(r"\b(?:C|factor)\(([^,()]+)[^()]*\)", r"\1", column)
+    return [column, *(re.sub(r"\[(?:T\.)?([^]]*)]", rf"{joint}\1", bare) for joint in ("", "."))]
+
+
 def _class_shares(terms: Terms, factor: Factor, means: Mapping[Any, Any]) -> dict[str, float]:
-    """Column name → share, from a mapping of class → size or from R's names, such as stade400."""
+    """Column name → share, where the means hold a mapping of class → size."""
     variable, levels = classified(factor.node).value, terms.levels[factor.node.key]
-    given = _lookup(means, str(variable))
-    if hasattr(given, "items"):
-        sizes = {level_name(level): _number(size, f"{variable} {level}") for level, size in given.items()}
-        if min(sizes.values(), default=-1) < 0 or not sum(sizes.values()):
-            raise InputError(
-                f"The classes of {variable} have the sizes {sizes}. Give sizes or shares of 0 or more."
-            )
-        sizes = {level: size for level, size in sizes.items() if size}
-        codes = level_codes(np.array(list(sizes), dtype=object), levels, factor.name)
-        shares = list(np.bincount(codes, list(sizes.values()), len(levels)) / sum(sizes.values()))
-    else:
-        shares = [_lookup(means, f"{variable}{level_name(level)}") for level in levels]
+    if not hasattr(given := _lookup(means, str(variable)), "items"):
+        return {}
+    sizes = {level_name(level): _number(size, f"{variable} {level}") for level, size in given.items()}
+    if min(sizes.values(), default=-1) < 0 or not sum(sizes.values()):
+        raise InputError(
+            f"The classes of {variable} have the sizes {sizes}. Give sizes or shares of 0 or more."
+        )
+    sizes = {level: size for level, size in sizes.items() if size}
+    codes = level_codes(np.array(list(sizes), dtype=object), levels, factor.name)
+    shares = np.bincount(codes, list(sizes.values()), len(levels)) / sum(sizes.values())
     return {
         f"{factor.name}[{mark}{level_name(level)}]": share
         for level, share in zip(levels, shares, strict=True)
@@ -70,25 +76,30 @@ def _class_shares(terms: Terms, factor: Factor, means: Mapping[Any, Any]) -> dic
 
 def column_means(terms: Terms, means: Mapping[Any, Any]) -> np.ndarray:
     """X̄. The mean of h² is not the square of the mean of h, so such a term needs a mean of its own."""
-    target = np.ones(len(terms.names))
+    if (intercept := _lookup(means, "Intercept", "(Intercept)")) is not None and intercept != 1:
+        raise InputError(
+            f"The population's mean of the intercept is {intercept}, not 1. Give means, not totals."
+        )
+    target, covered = np.ones(len(terms.names)), np.zeros(len(terms.products))
     for column, (name, place) in enumerate(zip(terms.names, terms.term_of_column, strict=True)):
         if not (term := terms.products[place]):
             continue
-        given, node = _lookup(means, name), term[0].node
+        given, node = _lookup(means, *_spellings(name)), term[0].node
         is_class = len(term) == 1 and node.key in terms.levels
+        if is_class:
+            given = _class_shares(terms, term[0], means).get(name, given)
         if given is None and is_class:
-            given = _class_shares(terms, term[0], means)[name]
-            if given is None:
-                example = ", ".join(f"{level_name(level)!r}: share" for level in terms.levels[node.key][:2])
-                raise InputError(
-                    f"The population's means lack the class {name}. Give the classes' shares or sizes, as in "
-                    f"{{{classified(node).value!r}: {{{example}, …}}}}."
-                )
-        elif given is None:
-            given = _linear_mean(terms, place, name, means)
-        target[column] = _number(given, name)
-        if is_class and not 0 <= target[column] <= 1:
-            raise InputError(f"The population's share of {name} is {given}. Give a share between 0 and 1.")
+            example = ", ".join(f"{level_name(level)!r}: share" for level in terms.levels[node.key][:2])
+            raise InputError(
+                f"The population's means lack the class {name}. Give the classes' shares or sizes, as in "
+                f"{{{classified(node).value!r}: {{{example}, …}}}}."
+            )
+        target[column] = _number(_linear_mean(terms, place, name, means) if given is None else given, name)
+        covered[place] += target[column]
+        if is_class and not (0 <= target[column] <= 1 and covered[place] <= _ROUNDED_WHOLE):
+            raise InputError(
+                f"The population's share of {name} is {given}. Give shares of 0 or more that sum to 1 at most."
+            )
     return target
 
 

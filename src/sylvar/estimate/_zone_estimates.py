@@ -14,7 +14,7 @@ from sylvar.estimate._moments import conclude, left_out, simple_random, unknown
 from sylvar.estimate._regression import Means, Phase, double_sampling, one_auxiliary, two_auxiliaries
 from sylvar.estimate._units import Units
 
-_FEWEST_TO_JUDGE, _BEYOND_CHANCE = 50, 0.9999
+_FEWEST_FOR_A_RANGE, _FEWEST_FOR_AN_INTERVAL, _BEYOND_CHANCE = 20, 50, 0.9999
 NO_PLOT = "There is no plot, so there is no estimate."
 NO_FIRST_PHASE = "No unit of the first phase lies here, so there is no estimate."
 NO_PIXEL = "No pixel here has every predictor, so there is no estimate."
@@ -45,17 +45,17 @@ def assisted_in_zone(assistant: Assistant, rows: np.ndarray, known: Means | Phas
 def imbalance(plots: Units, known: Means) -> tuple[str, ...]:
     """A note where the plots' mean prediction is further from the population's than chance allows."""
     phase = plots.phase()
-    if phase.n < _FEWEST_TO_JUDGE:
+    if phase.n < _FEWEST_FOR_A_RANGE or np.ptp(phase.predictions) <= 1e-9 * abs(known.prediction):
         return ()
-    low, high = simple_random(phase.predictions, phase.size).interval(_BEYOND_CHANCE)
-    if not (low < high and np.ptp(phase.predictions) > 1e-9 * abs(known.prediction)):
-        return ()
+    low, high = phase.predictions.min(), phase.predictions.max()
+    if phase.n >= _FEWEST_FOR_AN_INTERVAL:
+        low, high = simple_random(phase.predictions, phase.size).interval(_BEYOND_CHANCE)
     if not (known.prediction < low or known.prediction > high):
         return ()
     return (
         f"The plots do not look like an equal-probability sample: their mean prediction is "
         f"{readable(phase.means.prediction)} and the population's {readable(known.prediction)}. Their plain mean "
-        "is then biased, and a model corrects only what its predictors explain.",
+        "is then biased, and a model corrects only what its predictors explain. Check the predictors' units too.",
     )
 
 
