@@ -124,6 +124,9 @@ def test_two_auxiliaries_on_rasters_and_in_thin_areas(plots, first, units, lands
         assert (found[name].mean, found[name].se) == pytest.approx((expected[name].mean, expected[name].se))
     assert found["SE"].estimator == "synthetic"
     assert math.isnan(found["SW"].mean) and "first phase" in found["SW"].notes[0]
+    lone = first[(first.district != "SW") | ~first.district.duplicated()]
+    found = small_area(FULL, few, units, "district", variance="g", **options | {"first_phase": lone})["SW"]
+    assert math.isfinite(found.mean) and math.isnan(found.se) and "too few" in found.notes[-1]
     # Where the models agree, the first phase has nothing to add.
     same = small_area(FORMULA, few, units, "district", **options)["NW"]
     assert same.components["first_phase"] == 0

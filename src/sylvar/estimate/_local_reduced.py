@@ -55,12 +55,14 @@ def two_auxiliary_in_area(
     if form == "external" and estimate.estimator == "synthetic":
         form = "g"
     estimate = with_reduced(estimate, (inside[0], inside[1]), known, form)
+    if math.isnan(estimate.variance):
+        return conclude(estimate, None, [] if estimate.n == 1 else [TOO_FEW])
     if form == "external":
-        estimate = _external(estimate, local, inside[0].n, known)
+        return _external(estimate, local, inside[0].n, known)
     # The g form stands on the covariances of two least-squares fits to these plots.
-    elif form != "jackknife" and not any(each.fit.is_external for each in assistants):
-        estimate = _g_form(estimate, fit, whole, means_of(known).gradient, form)
-    return conclude(estimate, None, [TOO_FEW] if math.isnan(estimate.variance) and estimate.n != 1 else [])
+    if form == "jackknife" or any(each.fit.is_external for each in assistants):
+        return estimate
+    return _g_form(estimate, fit, whole, means_of(known).gradient, form)
 
 
 def _external(estimate: Estimate, local: Local, n1: int, known: Means | Phase) -> Estimate:

@@ -46,7 +46,6 @@ class Population:
 
     means: Mapping[str, Means]
     notes: tuple[str, ...] = ()
-    units: Mapping[str, int] = field(default_factory=dict)
     area_ha: Mapping[str, float] = field(default_factory=dict)
 
     @property
@@ -104,9 +103,8 @@ def _from_table(model: PixelModel, table: pd.DataFrame, area: str | None) -> Pop
     means[present, 0] = cluster_means(evaluation.prediction[rows], number)
     for place, column in enumerate(evaluation.gradient, 1):
         means[present, place] = cluster_means(np.broadcast_to(column, len(table))[rows], number)
-    counts = dict(zip((names[place] for place in present), np.bincount(number).tolist(), strict=True))
     return Population(
-        {name: Means(float(row[0]), row[1:]) for name, row in zip(names, means, strict=True)}, notes, counts
+        {name: Means(float(row[0]), row[1:]) for name, row in zip(names, means, strict=True)}, notes
     )
 
 
@@ -121,9 +119,8 @@ def from_rasters(model: PixelModel, rasters: Any, where: Where) -> Population:
     elif found.left_out_ha[0] > 0:
         notes += (f"The population is the {found.area_ha[0]:,.1f} ha that have every predictor.",)
     means = map(Means, found.prediction.tolist(), found.gradient)
-    columns = (means, found.n.tolist(), found.area_ha.tolist())
-    by_zone: list[Any] = [dict(zip(found.zones, column, strict=True)) for column in columns]
-    return Population(by_zone[0], notes, by_zone[1], by_zone[2])
+    area_ha = dict(zip(found.zones, found.area_ha.tolist(), strict=True))
+    return Population(dict(zip(found.zones, means, strict=True)), notes, area_ha)
 
 
 def _as_table(population: Any) -> pd.DataFrame:
