@@ -30,7 +30,7 @@ def page_of(land):
             )
             squares.to_file(folder / f"{out}.gpkg")
             text = f'[domain]\nmask = "inputs/forest.tif"\nzones = "{out}.gpkg"\n{text}'
-        return Page(run(folder, text, out=out))
+        return Page(run(folder, text, out=out, report=True))
 
     return page
 

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from numpy.testing import assert_allclose
 
 import sylvar as sv
@@ -78,7 +79,9 @@ def test_maps_and_rasters(land, biomass):
             assert image.colorbar.ax.get_xlabel().endswith("(Mg/ha)")
     height = sv.open_raster(land.height)
     for raster in (height, land.height):
-        assert_allclose(drawn(raster).images[0].get_array(), height)
+        (image,) = drawn(raster).images
+        assert_allclose(image.get_array(), height)
+        assert image.colorbar.ax.get_xlabel() == "height"
 
 
 def test_estimates_models_and_designs(land, model):
@@ -98,7 +101,25 @@ def test_estimates_models_and_designs(land, model):
         assert [word for word in words if word not in text] == []
 
 
-def test_what_cannot_be_drawn_is_refused(model):
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_the_files_of_a_job(full):
+    out = full.outcome.out
+    assert drawn(out / "estimates.csv").get_xlabel().startswith("Mean and 95% interval (Mg/ha)\nOf 64 zones")
+    assert drawn(out / "comparison.csv").get_xlabel().startswith("Coarse − fine")
+    with rasterio.open(out / "prediction.tif") as file:
+        for ax, band in zip(drawn(out / "prediction.tif"), file.read(masked=True), strict=True):
+            assert_allclose(ax.images[0].get_array().filled(np.nan), band.filled(np.nan))
+            assert ax.images[0].colorbar.ax.get_xlabel().endswith("(Mg/ha)")
+
+
+def test_what_cannot_be_drawn_is_refused(land, model):
+    for path, words in (
+        (land.plots, "holds no results"),
+        ("lost.csv", "cannot be read"),
+        ("lost.tif", "lost.tif"),
+    ):
+        with pytest.raises(sv.InputError, match=words):
+            sv.plot(path)
     with pytest.raises(sv.InputError, match="type list cannot be drawn"):
         sv.plot([1, 2])
     with pytest.raises(sv.InputError, match="for drawing a map"):

@@ -46,7 +46,7 @@ def test_a_large_map_is_not_read_whole(tmp_path, monkeypatch, overviews):
     """Each pixel holds its own column, so a value says where it came from."""
     side, budget, read = 4096, 2**23, []
     layout = {"tiled": True, "compress": "deflate", "zlevel": 1, "predictor": 2}
-    transform = rasterio.transform.from_origin(4e6, 3e6, 30, 30)
+    transform = rasterio.Affine(30, 0, 4e6, 0, -30, 3e6)
     with rasterio.open(
         tmp_path / "map.tif", "w", "GTiff", side, side, 1, 3035, transform, "int16", **layout
     ) as file:

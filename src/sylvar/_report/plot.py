@@ -13,6 +13,7 @@ from sylvar._errors import InputError
 from sylvar._raster.map_input import read_map
 from sylvar._raster.maps import as_map
 from sylvar._report import charts
+from sylvar._report.files import opened
 from sylvar._report.map_figure import draw_map, map_size
 from sylvar._report.numbers import label
 from sylvar._report.thumbnail import make_thumbnail
@@ -35,7 +36,8 @@ def plot(
     ----------
     result
         A table from `aggregate` (means and intervals), `compare` (differences and verdicts) or `range_sensitivity`;
-        a map or its path (prediction and standard error); a raster; or anything else that has a `plot` method.
+        a map or its path (prediction and standard error); a raster; the path of a job's ``estimates.csv``,
+        ``comparison.csv`` or ``prediction.tif``; or anything else that has a `plot` method.
         Of many zones a selection is drawn, and of a large map a sample. The figure then says so.
     ax
         The axes to draw on; by default a new figure. For a map give two, or one for the prediction alone.
@@ -47,11 +49,12 @@ def plot(
     matplotlib.axes.Axes
         Or an array of two, for a map that is drawn with its standard error.
     """
+    if isinstance(result, str | os.PathLike):
+        result = opened(result)
     is_raster = (
         isinstance(result, xr.DataArray) and result.dims == ("y", "x") and "spatial_ref" in result.coords
     )
-    is_map = isinstance(result, xr.Dataset | str | os.PathLike)
-    if is_raster or is_map:
+    if is_raster or isinstance(result, xr.Dataset):
         return _plot_map(result, ax, zones, mask, forest, field)
     if any(each is not None for each in (zones, mask, forest, field)):
         raise InputError(
@@ -109,7 +112,7 @@ def _plot_map(result: Any, ax: Any, *domain: Any) -> Any:
     if isinstance(result, xr.DataArray):
         units = result.attrs.get("units")
         title = f"{result.name or 'Value'}{f' ({units})' if units else ''}"
-    elif isinstance(result, xr.Dataset) and {"prediction", "standard_error"} <= set(result):
+    elif {"prediction", "standard_error"} <= set(result):
         units = result["prediction"].attrs.get("units", _NO_UNITS)
         result = as_map(result["prediction"], result["standard_error"], units=units)
     source, facts = read_map(result)

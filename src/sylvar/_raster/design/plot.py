@@ -44,7 +44,14 @@ def plot_design(design: "Design", ax: Any) -> Any:
     sample = design.sample.geometry.array
     size = float(np.clip(4000 / design.segments.count, 0.2, 16))
     handles = [
-        draw(shots.x[some], shots.y[some], s=0.6, color="#555555", alpha=0.35, label="shots"),
+        draw(
+            shots.x[some],
+            shots.y[some],
+            s=float(np.clip(10_000 / some.size, 0.6, 4)),
+            color="#555555",
+            alpha=0.35,
+            label="shots",
+        ),
         draw(sample.x, sample.y, s=size, color="black", label="sample"),
     ]
     if design.segments.remainder and not design._merged:
