@@ -6,7 +6,7 @@ import pandas as pd
 import pyproj
 import pytest
 from scipy.spatial.distance import pdist, squareform
-from small_maps import heights
+from small_maps import Line, heights
 
 import sylvar as sv
 from sylvar._models import lags
@@ -107,6 +107,13 @@ def test_correlated_plots_are_reported_with_every_result(plots):
     inflation = 1 + 2 * found(pdist(plots[["x", "y"]])).sum() / len(plots)
     assert float(re.search(r"about ([\d.]+) times", found.notes[-1])[1]) == pytest.approx(inflation, rel=0.05)
     assert found.notes[-1] in sv.aggregate(sv.predict(model, {"h": heights()}, found)).note[0]
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(1200) // 4])
+def test_a_learner_that_saw_the_neighbours_is_doubted(plots, clusters):
+    model = sv.fit("agb ~ h", plots, learner=Line(), resamples=10, clusters=clusters)
+    notes = sv.fit_correlogram(model, crs="local").notes
+    assert any("neighbours" in note for note in notes) == (clusters is None)
 
 
 def test_refusals(plots):

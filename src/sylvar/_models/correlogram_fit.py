@@ -167,6 +167,11 @@ def fit_correlogram(
     best = _least_squares(shapes, lags, used, nugget) if resolved else _upper_bound(shapes[0], lags, used)
     lost = _mean_correlation(best, lags)
     doubts = _doubts(best, resolved, lags.distance[used], lost * lags.plots)
+    if plots is None and model.form == "learner" and model.to_dict()["clusters"] is None:
+        doubts += (
+            "A plot's out-of-bag error comes from replicates that saw its neighbours, which hides part of the "
+            "correlation. Fit the learner with clusters= of nearby plots, so that they are left out together.",
+        )
     for doubt in doubts:
         warn(doubt)
     table = {
