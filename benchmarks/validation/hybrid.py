@@ -20,7 +20,7 @@ import sylvar as sv
 from sylvar.estimate._hybrid import hybrid_rows
 
 SIDE, PIXEL, CRS = 400, 30.0, "EPSG:5070"
-TRACKS, PLOTS, RESIDUAL_SD = 40, 200, 35
+TRACKS, PLOTS, RESIDUAL_SD = 40, (80, 200), 35
 HEIGHT_RANGE, RESIDUAL_RANGE = 1500, 200
 # Left, right, top and bottom, in pixels. No border follows the curve's squares.
 ZONES = {"half": (0, 205, 0, SIDE), "tenth": (230, 355, 50, 180), "strip": (0, SIDE, 290, 310)}
@@ -48,10 +48,8 @@ def lay_tracks(rng, height):
 
 
 def one_draw(rng, forest, height):
-    """(estimator, zone) → its error, standard error, and whether its interval holds the truth."""
+    """(plots, zone, estimator) → its error, standard error, and whether its interval holds the truth."""
     biomass = 20 + 0.4 * height**2 + RESIDUAL_SD * field(rng, RESIDUAL_RANGE)
-    places = rng.choice(np.flatnonzero(forest), PLOTS, replace=False)
-    model = sv.fit("agb ~ I(height**2)", {"agb": biomass.flat[places], "height": height.flat[places]})
     mask = xr.DataArray(forest, {"y": -CENTRES, "x": CENTRES}).rio.write_crs(CRS)
     shots = lay_tracks(rng, height)
     design = sv.design_sample(mask, shots, seed=int(rng.integers(2**31)))
@@ -61,6 +59,17 @@ def one_draw(rng, forest, height):
         boxes.append(shapely.box(left * PIXEL, -bottom * PIXEL, right * PIXEL, -top * PIXEL))
     zones = gpd.GeoDataFrame({"zone": list(ZONES)}, geometry=boxes, crs=CRS)
     shots = shots[forest[(-shots.y // PIXEL).astype(int), (shots.x // PIXEL).astype(int)]]
+    outcomes = {}
+    for plots in PLOTS:
+        places = rng.choice(np.flatnonzero(forest), plots, replace=False)
+        model = sv.fit("agb ~ I(height**2)", {"agb": biomass.flat[places], "height": height.flat[places]})
+        for (estimator, zone), (mean, se, low, high) in estimates(model, design, shots, zones).items():
+            outcomes[plots, zone, estimator] = mean - truth[zone], se, low <= truth[zone] <= high
+    return outcomes
+
+
+def estimates(model, design, shots, zones):
+    """(estimator, zone) → its mean, standard error and interval."""
     whole = {
         "hybrid": sv.estimate.hybrid(model, design),
         "hybrid_all_shots": sv.estimate.hybrid(model, design, all_shots=True),
@@ -77,10 +86,7 @@ def one_draw(rng, forest, height):
     )
     for row in [*hybrid_rows(model, design, dict.fromkeys(ZONES, 1.0), zones), *by_tracks]:
         found[row["estimator"], row["zone"]] = row["mean"], row["se"], row["ci_low"], row["ci_high"]
-    return {
-        key: (mean - truth[key[1]], se, low <= truth[key[1]] <= high)
-        for key, (mean, se, low, high) in found.items()
-    }
+    return found
 
 
 def study(draws, seed=0):
@@ -91,14 +97,12 @@ def study(draws, seed=0):
         for key, outcome in one_draw(rng, forest, height).items():
             results[key].append(outcome)
     rows = []
-    for (estimator, zone), outcomes in results.items():
+    for key, outcomes in results.items():
         error, se, covered = np.array(outcomes).T
         rmse, mean_se = np.sqrt(np.nanmean(error**2)), np.sqrt(np.nanmean(se**2))
-        rows.append(
-            (zone, estimator, np.nanmean(error), rmse, mean_se, 100 * covered.mean(), np.isnan(se).sum())
-        )
+        rows.append((*key, np.nanmean(error), rmse, mean_se, 100 * covered.mean(), np.isnan(se).sum()))
     return pd.DataFrame(
-        rows, columns=["zone", "estimator", "bias", "rmse", "se", "coverage %", "no interval"]
+        rows, columns=["plots", "zone", "estimator", "bias", "rmse", "se", "coverage %", "no interval"]
     )
 
 
@@ -106,4 +110,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sv.SylvarWarning)
     draws = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     print(f"95% intervals, {draws:,} draws. A draw without an interval counts as a miss.")
+    print(f"A coverage near 95% has a Monte Carlo error of {100 * np.sqrt(0.95 * 0.05 / draws):.1f} points.")
     print(study(draws).round(2).to_string(index=False))
