@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from sylvar._errors import ModelError
+from sylvar._kernels.power import exp_where_positive, log_of_positive
 from sylvar._models.formula import Expression, Formula
 from sylvar._models.model import FitRecord, FittedPlots, Model, digest
 from sylvar._models.protocol import Evaluation
@@ -65,15 +66,10 @@ def linear_mean(b: np.ndarray, columns: Sequence[Any]) -> tuple[np.ndarray, Iter
 def power_mean(b: np.ndarray, columns: Sequence[Any]) -> tuple[np.ndarray, Iterator[Any]]:
     """ŷ = b₀·x₁^b₁·exp(b₂x₂ + …), and z = ŷ·(1/b₀, ln x₁, x₂, …); both are 0 where x₁ ≤ 0."""
     _, first, *others = columns
-    positive = first > 0
-    # Elsewhere take the logarithm of 1, since that of 0 or NaN is five times slower.
-    logarithm = np.log(first if (everywhere := positive.all()) else np.fmax(first, ~positive))
+    first = np.require(first, np.float64, ["C", "W"])
+    logarithm = log_of_positive(first.ravel()).reshape(first.shape)
     prediction = _weighted_sum([math.log(b[0]), *b[1:]], [1.0, logarithm, *others])
-    _blank_infinite(np.exp(prediction, out=prediction))
-    if not everywhere:
-        factor = first * 0.0  # NaN where x₁ is not finite
-        factor += positive
-        prediction *= factor
+    exp_where_positive(prediction.ravel(), first.ravel())
 
     def gradient() -> Iterator[np.ndarray]:
         for factor in (1 / b[0], logarithm, *others):
