@@ -19,9 +19,12 @@ MODULES = {
 }
 
 
-def imports(path):
-    """The modules of sylvar that a file imports, also inside functions."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(path, for_types=True):
+    """The modules of sylvar that a file imports, also inside functions, and if asked for annotations alone."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    if not for_types:
+        tree.body = [n for n in tree.body if getattr(getattr(n, "test", None), "id", "") != "TYPE_CHECKING"]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names if alias.name in MODULES)
         elif isinstance(node, ast.ImportFrom):
@@ -48,7 +51,7 @@ def test_imports_run_down_the_floors():
 
 
 def test_no_modules_import_each_other():
-    graph = {name: set(imports(path)) for name, path in MODULES.items()}
+    graph = {name: set(imports(path, for_types=False)) for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

@@ -28,7 +28,7 @@ from ._raster.change import change as change
 from ._raster.compare import compare as compare
 from ._raster.contrast import range_sensitivity as range_sensitivity
 from ._raster.contrast import zone_difference as zone_difference
-from ._raster.design.file import load_design as load_design
+from ._raster.design.load import load_design as load_design
 from ._raster.design.ranks import curve_rank as curve_rank
 from ._raster.design.sample import design_sample as design_sample
 from ._raster.design.segments import find_gaps as find_gaps

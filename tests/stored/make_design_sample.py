@@ -8,7 +8,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from design_oracles import forest_and_shots, placed
 
 import sylvar as sv
-from sylvar._raster.design.result import FORMAT_VERSION
+from sylvar._raster.design.save import FORMAT_VERSION
 
 mask, shots = forest_and_shots((40, 50), 300)
 design = sv.design_sample(placed(mask), shots[["id", "x", "y", "height"]], "peano", 7, remainder="merge")

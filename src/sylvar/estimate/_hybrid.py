@@ -14,9 +14,9 @@ from sylvar._errors import InputError
 from sylvar._io.tabular.columns import column_values, has_column, source_of
 from sylvar._io.tabular.gedi import is_gedi, read_gedi
 from sylvar._io.tabular.tables import read_table
-from sylvar._raster.design.draw import REPLACEMENT, draw_one
-from sylvar._raster.design.file import load_design
-from sylvar._raster.design.result import AREA, POSITION, SEGMENT, Design
+from sylvar._raster.design.draw import AREA, POSITION, REPLACEMENT, SEGMENT, draw_one
+from sylvar._raster.design.load import load_design
+from sylvar._raster.design.result import Design
 from sylvar._result import ALL, Estimate, estimate_row
 from sylvar.estimate._shot_means import Domains, as_estimate, caution, domain_notes, shot_means, shots_by_zone
 from sylvar.estimate._shot_model import ShotValues, shot_values

@@ -9,6 +9,7 @@ import pandas as pd
 from sylvar._io.tabular.points import Coordinates
 from sylvar._raster.design.curve_cells import Occupancy
 
+POSITION, SEGMENT, AREA = ADDED_COLUMNS = ("position", "segment", "segment_area_ha")
 # Each kind of draw has a stream of its own, so that one never shifts another.
 IN_PIXEL, IN_SEGMENT, REPLACEMENT = range(3)
 

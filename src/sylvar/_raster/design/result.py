@@ -22,13 +22,20 @@ from sylvar._io.tabular.point_array import point_array
 from sylvar._io.tabular.shapes import with_shapes
 from sylvar._kernels.curves import segments_of
 from sylvar._raster.design.curve_cells import CurveCells
-from sylvar._raster.design.draw import IN_SEGMENT, ShotPool, draw_one, with_named_index
+from sylvar._raster.design.draw import (
+    AREA,
+    IN_SEGMENT,
+    POSITION,
+    SEGMENT,
+    ShotPool,
+    draw_one,
+    with_named_index,
+)
 from sylvar._raster.design.equal_area import forest_pixel_area
 from sylvar._raster.design.ranks import rank_block, rank_layers
+from sylvar._raster.design.save import FORMAT_VERSION, save_design
 from sylvar._raster.design.segments import Segments, gaps_after
 
-FORMAT_VERSION = 1
-POSITION, SEGMENT, AREA = ADDED_COLUMNS = ("position", "segment", "segment_area_ha")
 _LISTED_GAPS = 10
 
 
@@ -148,8 +155,6 @@ class Design:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole design, with its shots and its mask, to one zip file that `load_design` reads."""
-        from sylvar._raster.design.file import save_design
-
         save_design(self, path)
 
     def plot(self, ax: Any = None) -> Any:

@@ -10,9 +10,9 @@ from sylvar._io.rasters.mask import as_mask
 from sylvar._io.tabular.columns import source_of
 from sylvar._io.tabular.points import read_coordinates
 from sylvar._raster.design.curve_cells import CurveCells, rank_points
-from sylvar._raster.design.draw import ShotPool
+from sylvar._raster.design.draw import ADDED_COLUMNS, ShotPool
 from sylvar._raster.design.equal_area import equal_area_mask
-from sylvar._raster.design.result import ADDED_COLUMNS, Design
+from sylvar._raster.design.result import Design
 from sylvar._raster.design.segments import find_segments, whole_number
 
 _FEW_SEGMENTS = 30

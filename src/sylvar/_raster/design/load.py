@@ -1,4 +1,4 @@
-"""A whole design in one zip file: ``design.json``, ``shots.parquet``, cell counts and the mask's bits."""
+"""Opening a stored design."""
 
 import io
 import json
@@ -7,30 +7,26 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sylvar import _limits
-from sylvar._errors import InputError, OutputError, SylvarError
+from sylvar._errors import InputError, SylvarError
 from sylvar._grid import Grid, Window, parse_crs
 from sylvar._io.files import existing_path
-from sylvar._io.output.atomic import atomic_path
 from sylvar._io.rasters.layer import Layer
 from sylvar._io.tabular.points import Coordinates
 from sylvar._kernels.curves import segments_of
 from sylvar._raster.design.curve_cells import CurveCells, Occupancy
-from sylvar._raster.design.draw import ShotPool
-from sylvar._raster.design.result import AREA, FORMAT_VERSION, POSITION, SEGMENT, Design
+from sylvar._raster.design.draw import POSITION, ShotPool
+from sylvar._raster.design.result import Design
+from sylvar._raster.design.save import FORMAT_VERSION, SAMPLED, X, Y, mask_member
 from sylvar._raster.design.segments import Segments, whole_number
 
-_X, _Y, _SAMPLED = "(x)", "(y)", "(sampled)"
-_KEPT_ATTRIBUTES = ("source", "product", "models")
 _FAULTS = (
     OSError,
     EOFError,
@@ -41,38 +37,6 @@ _FAULTS = (
     RuntimeError,
     ArithmeticError,
 )
-
-
-def save_design(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write a design. The mask is copied a block at a time, at one bit a pixel before compression."""
-    mask, shots = design._mask, design.shots
-    tile = design._cells.block_shape(mask, None)
-    description = design.to_dict() | {
-        "grid": asdict(mask.grid),
-        "tile": tile,
-        "shots_crs": shots.crs.to_wkt(),
-        "attributes": {key: shots.attrs[key] for key in _KEPT_ATTRIBUTES if key in shots.attrs},
-    }
-    table = pd.DataFrame(shots).drop(columns=["geometry", SEGMENT, AREA]).rename(columns=str)
-    sampled = shots[POSITION].isin(design.sample[POSITION])
-    table = table.assign(**{_X: shots.geometry.array.x, _Y: shots.geometry.array.y, _SAMPLED: sampled})
-    table.attrs = {}
-    try:
-        stored = pa.Table.from_pandas(table, preserve_index=False)
-    except (pa.ArrowException, ValueError, TypeError) as error:
-        raise OutputError(
-            f"Cannot write {path}: {error}. Give each column of the shots one plain type."
-        ) from error
-    with (
-        atomic_path(path) as temporary,
-        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, True, 1) as archive,
-    ):
-        archive.writestr("design.json", json.dumps(description, indent=2, default=_as_list))
-        archive.writestr("counts", design._counts.astype("<i4").tobytes())
-        with archive.open("shots.parquet", "w", force_zip64=True) as member:
-            pq.write_table(stored, member)
-        for window in mask.grid.window.split(*tile):
-            archive.writestr(_member(window), np.packbits(mask.read(window)).tobytes())
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:
@@ -93,7 +57,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         cells = CurveCells.over(grid.shape, stored["curve"])
         counts = np.frombuffer(archive.read("counts"), "<i4").astype(np.int64).reshape(cells.window.shape)
         table = pq.read_table(io.BytesIO(archive.read("shots.parquet"))).to_pandas()
-        positions, x, y, sampled = (table.pop(name).to_numpy() for name in (POSITION, _X, _Y, _SAMPLED))
+        positions, x, y, sampled = (table.pop(name).to_numpy() for name in (POSITION, X, Y, SAMPLED))
         table.attrs = {**stored["attributes"], "crs": parse_crs(stored["shots_crs"])}
         each = np.arange(len(table))
         occupancy = Occupancy(positions.astype(np.int64), each, each, np.ones_like(each))
@@ -131,17 +95,9 @@ class _StoredMask(Layer):
             for part in window.split(rows, columns):
                 top, left = part.top // rows * rows, part.left // columns * columns
                 held = Window(top, top + rows, left, left + columns).overlap(self.grid.window)
-                bits = np.unpackbits(np.frombuffer(archive.read(_member(held)), np.uint8))[: held.size]
+                bits = np.unpackbits(np.frombuffer(archive.read(mask_member(held)), np.uint8))[: held.size]
                 values[part.within(window)] = bits.reshape(held.shape)[part.within(held)]
         return values
-
-
-def _member(window: Window) -> str:
-    return f"mask/{window.top}-{window.left}"
-
-
-def _as_list(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 @contextmanager
