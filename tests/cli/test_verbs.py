@@ -77,6 +77,12 @@ def test_check_reports_all_problems_at_once(site):
     typed.refused("3 problems", "Did you mean maps?", "level is 2", "biomass.tif does not exist")
 
 
+@pytest.mark.parametrize("key", ['value = "lorey"', 'formula = "agb ~ lorey"'])
+def test_check_finds_an_empty_column(site, small, key):
+    pd.read_csv(small.shots).assign(lorey=None).to_csv(site / "inputs/shots.csv", index=False)
+    sylvar("check", write_job(site, MODELLED + SHOTS + key)).refused("lorey of shots.csv holds no value")
+
+
 def test_names_stay_text_and_whole(site):
     names = ["[bold]x[/bold]", "[/]", "=1+1", "森林", "long " * 40 + "name", "a\x1b[2Jb"]
     gpd.read_file(site / "inputs/zones.gpkg").assign(name=names).to_file(site / "inputs/zones.gpkg")

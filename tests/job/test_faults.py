@@ -43,7 +43,7 @@ main(sys.argv[2:])
 def wide(tmp_path_factory):
     """A landscape of four blocks, and the job's results on threads."""
     folder = tmp_path_factory.mktemp("wide")
-    sv.simulate.landscape(folder / "inputs", size=1200)
+    sv.simulate.landscape(folder / "inputs", size=1100)
     return folder, run(folder, JOB, out="threads")
 
 
@@ -159,6 +159,21 @@ def test_a_random_forest_on_threads_and_on_a_cluster(data, tmp_path, cluster):
     assert len(threads) == 40 and (threads.var_parameter > 0).all()
     # The linear model and the plots' own mean, on either side of it.
     assert 86 < threads["mean"]["(all)"] < 106
+
+
+def test_a_run_stopped_on_a_cluster_resumes_on_threads(wide, cluster, monkeypatch):
+    folder, expected = wide
+
+    def stop_after_a_block(label, total):
+        return lambda: label == "aggregating" and signal.default_int_handler(signal.SIGINT, None)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(blocks, "start_progress", stop_after_a_block)
+        stopped = run(folder, JOB + NO_MAPS, "--scheduler", cluster.scheduler_address, out="moved")
+    assert stopped.code == 130, stopped.stderr
+    resumed = run(folder, JOB + NO_MAPS, out="moved")
+    assert "Resuming" in resumed.stderr
+    assert_same(resumed, expected)
 
 
 def test_workers_with_other_code(site, cluster, monkeypatch):

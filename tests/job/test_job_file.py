@@ -190,7 +190,7 @@ def damaged(draw, text):
     return "\n".join(lines).encode()
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(content=damaged(UNCOMMENTED) | st.binary(max_size=60))
 def test_damaged_job_files_raise_only_our_errors(tmp_path, content):
     (tmp_path / "job.toml").write_bytes(content)

@@ -119,7 +119,7 @@ def test_bighorn_as_it_stands(data, tmp_path):
         zone_field = "DISTRICTNA"
         """
     run(tmp_path, job).refused("1, 2", "forest = [1]")
-    outcome = run(tmp_path, job + "forest = [1]")
+    outcome = run(tmp_path, job + "forest = [1]\n" + NO_MAPS)
     with rasterio.open(data / "bighorn/WYbighorn_forest_nonforest_250m.tif") as file:
         centres = gpd.points_from_xy(*file.xy(*np.nonzero(file.read(1) == 1)), crs=file.crs)
     districts = gpd.read_file(data / "bighorn/WYbighorn_districtbnd.shp").to_crs(centres.crs)

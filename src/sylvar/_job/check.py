@@ -109,8 +109,9 @@ def _table_facts(table: pd.DataFrame, job: Settings, inputs: Inputs) -> Iterator
     elif inputs.grid:
         yield "overlap", f"{points_on(table, inputs.grid):,} on the job's grid"
     names = [name for formula in inputs.formulas.values() for name in formula.variables]
-    for name in dict.fromkeys([*names, job.plots and job.plots.value, job.shots and job.shots.value, "agbd"]):
-        if name and has_column(table, name) and not holds_classes(table, name):
+    names += [section.value for section in (job.plots, job.shots) if section and section.value]
+    for name in dict.fromkeys([*names, "agbd"]):
+        if has_column(table, name) and not holds_classes(table, name):
             values = column_values(table, name)
             known = values[np.isfinite(values)]
             spread = (

@@ -48,11 +48,16 @@ def examine_inputs(job: Job) -> Inputs:
     return inputs
 
 
+def _empty(table: pd.DataFrame, name: str) -> InputError:
+    return InputError(f"The column {name} of {source_of(table)} holds no value. Check the file.")
+
+
 def _require(inputs: Inputs, key: str, table: pd.DataFrame | None, names: Iterable[str | None]) -> None:
     for name in names:
         if name and table is not None:
             with inputs.trying(key):
-                find_column(table, name)
+                if table[find_column(table, name)].isna().all():
+                    raise _empty(table, name)
 
 
 def _check_columns(job: Settings, inputs: Inputs) -> None:
@@ -146,7 +151,8 @@ def _check_shots(job: Settings, inputs: Inputs) -> None:
     _require(inputs, "[shots] track", inputs.shots, [job.shots.track])
     if job.shots.value:
         with inputs.trying("[shots] value"):
-            column_values(inputs.shots, job.shots.value)
+            if np.isnan(column_values(inputs.shots, job.shots.value)).all():
+                raise _empty(inputs.shots, job.shots.value)
     product = inputs.shots.attrs.get("product")
     has_values = job.shots.formula or job.shots.value or product == "L4A"
     if job.shots.track and not has_values:

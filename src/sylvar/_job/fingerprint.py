@@ -60,11 +60,13 @@ def library_versions() -> dict[str, str]:
 def take_fingerprint(job: Settings) -> Fingerprint:
     """Of the settings, the code and every input file. Inputs that cannot be listed are left to their readers."""
     files: dict[str, list[dict[str, Any]]] = {}
-    states, unsure = {}, []
+    states: dict[str, tuple[int, ...]] = {}
+    unsure = []
     for key, file in job.files().items():
-        local, remote = [], []
-        with suppress(SylvarError):
+        try:
             local, remote = _files_behind(file)
+        except SylvarError:
+            local, remote = [], []
         states |= {path: _state(path) for path in local}
         hashed = sum(states[path][0] for path in local) <= _HASHED_BYTES
         files[key] = [_describe(path, states[path], hashed) for path in local]

@@ -1,7 +1,7 @@
 """Opening every input of a job. A problem with one does not keep the others from being looked at."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,7 +39,11 @@ from sylvar._raster.map_input import is_map_file, open_map, read_map
 from sylvar._raster.maps import as_map
 from sylvar._raster.zoning import is_raster
 
-_SHAPES = {"exponential": Exponential, "spherical": Spherical, "gaussian": Gaussian}
+_SHAPES: dict[str, Callable[[float, float], Correlogram]] = {
+    "exponential": Exponential,
+    "spherical": Spherical,
+    "gaussian": Gaussian,
+}
 
 
 @dataclass

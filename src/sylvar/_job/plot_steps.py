@@ -35,7 +35,8 @@ def plot_rows(job: Settings, inputs: Inputs, results: Results) -> list[pd.DataFr
         return [_hierarchical_rows(job, inputs, results)] if job.first_phase else []
     if results.biomass is None:
         return [_direct_rows(job.plots, inputs, results, job.output.level)]
-    model, rasters = results.model, inputs.predictors
+    model = results.model
+    rasters: dict[str, Any] = inputs.predictors
     if inputs.map is not None:  # The map stands for a model fitted elsewhere.
         model = as_model(f"{_response(job.plots, results)} ~ 0 + `{MAPPED}`", 1.0, 0.0, sigma=0.0)
         rasters = {MAPPED: inputs.map["prediction"]}

@@ -39,6 +39,7 @@ def _name_units(job: Settings, results: Results) -> None:
     if doubtful and not has_others and not is_converted:
         results.units = f"units of {next(iter(doubtful.values()))}"
         return
+    results.doubtful = list(doubtful)
     for name, value in doubtful.items():
         warn(
             f"The rows from the {name} are means of {value}, which is taken to be biomass in {results.units}."

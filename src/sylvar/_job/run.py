@@ -118,7 +118,7 @@ def _open_job(job: Job) -> Inputs:
     """A job's inputs, or one error that lists all their problems."""
     inputs = examine_inputs(job)
     if inputs.problems:
-        raise_problems(job.path and job.name, inputs.problems)
+        raise_problems(job.name if job.path else None, inputs.problems)
     return inputs
 
 

@@ -7,7 +7,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from sylvar._io.tabular.columns import has_column
+from sylvar._errors import InputError
+from sylvar._io.tabular.columns import has_column, source_of
 from sylvar._io.tabular.placing import drop_rows
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import Settings, Shots
@@ -57,7 +58,9 @@ def _usable_shots(model: Any, shots: gpd.GeoDataFrame, inputs: Inputs) -> gpd.Ge
         }
         shots = extract(lacking, shots, codes=set(formula.categorical) & set(lacking)) if lacking else shots
     reason = f"{model} is missing" if isinstance(model, str) else "a predictor is missing"
-    return drop_rows(shots, np.isfinite(shot_values(model, shots).prediction), reason)
+    if not (usable := np.isfinite(shot_values(model, shots).prediction)).any():
+        raise InputError(f"At every shot of {source_of(shots)}, {reason}. Check its columns and the rasters.")
+    return drop_rows(shots, usable, reason)
 
 
 def _forest_areas(inputs: Inputs, results: Results) -> dict[str, float]:
