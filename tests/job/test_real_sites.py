@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 import rasterio.transform
+import shapely
 from job.running import NO_MAPS, WASHINGTON, run
 from numpy.testing import assert_allclose
 
@@ -123,7 +124,10 @@ def test_bighorn_as_it_stands(data, tmp_path):
     with rasterio.open(data / "bighorn/WYbighorn_forest_nonforest_250m.tif") as file:
         centres = gpd.points_from_xy(*file.xy(*np.nonzero(file.read(1) == 1)), crs=file.crs)
     districts = gpd.read_file(data / "bighorn/WYbighorn_districtbnd.shp").to_crs(centres.crs)
-    counts = {row.DISTRICTNA: centres.within(row.geometry).sum() for row in districts.itertuples()}
+    counts = {
+        row.DISTRICTNA: shapely.contains_xy(row.geometry, centres.x, centres.y).sum()
+        for row in districts.itertuples()
+    }
     assert outcome.rows().n.drop("(all)").to_dict() == counts
     assert any("0 may be fill" in warning for warning in outcome.json()["warnings"])
 
