@@ -52,12 +52,11 @@ def layouts(random):
 
 
 def outcome(model, correlogram, height, errors):
-    """The estimate's error, its standard error, whether the interval holds the truth, and whether the fit warned."""
+    """The estimate's error, its standard error, and whether the interval holds the truth."""
     raster = xr.DataArray(height.reshape(SIDE, SIDE), {"y": 1e6 - CENTRES, "x": 5e5 + CENTRES})
     biomass = sv.predict(model, {"height": raster.rio.write_crs("EPSG:32622")}, correlogram)
     row, truth = sv.aggregate(biomass).iloc[0], np.mean(expected(height) + errors)
-    doubted = bool(getattr(correlogram, "notes", ()))
-    return row["mean"] - truth, row.se, row.ci_low <= truth <= row.ci_high, doubted
+    return row["mean"] - truth, row.se, row.ci_low <= truth <= row.ci_high
 
 
 def correlogram_cases(random, errors):
@@ -79,9 +78,7 @@ def forest_cases(random, errors):
 def study(cases, draws, seed):
     random, root = np.random.default_rng(seed), residual_root(PIXELS)
     rows = [row for _ in range(draws) for row in cases(random, root @ random.normal(size=SIDE**2))]
-    groups = pd.DataFrame(rows, columns=["case", "error", "se", "covered", "doubted"]).groupby(
-        "case", sort=False
-    )
+    groups = pd.DataFrame(rows, columns=["case", "error", "se", "covered"]).groupby("case", sort=False)
     return pd.DataFrame(
         {
             "draws": groups.size(),
@@ -90,7 +87,6 @@ def study(cases, draws, seed):
             "median se": groups.se.median(),
             "coverage %": 100 * groups.covered.mean(),
             "± Monte Carlo": 100 * groups.covered.sem(),
-            "fit warned %": 100 * groups.doubted.mean(),
         }
     )
 

@@ -105,8 +105,9 @@ def test_correlated_plots_are_reported_with_every_result(plots):
     with pytest.warns(sv.SylvarWarning, match="var_parameter is too small"):
         found = sv.fit_correlogram(model, crs="local")
     inflation = 1 + 2 * found(pdist(plots[["x", "y"]])).sum() / len(plots)
-    assert float(re.search(r"about ([\d.]+) times", found.notes[-1])[1]) == pytest.approx(inflation, rel=0.05)
-    assert found.notes[-1] in sv.aggregate(sv.predict(model, {"h": heights()}, found)).note[0]
+    assert float(re.search(r"about ([\d.]+) times", found.notes[0])[1]) == pytest.approx(inflation, rel=0.05)
+    assert "fit two" in found.notes[1]
+    assert " ".join(found.notes) in sv.aggregate(sv.predict(model, {"h": heights()}, found)).note[0]
 
 
 @pytest.mark.parametrize("clusters", [None, np.arange(1200) // 4])

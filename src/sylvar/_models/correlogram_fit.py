@@ -172,6 +172,12 @@ def fit_correlogram(
             "A plot's out-of-bag error comes from replicates that saw its neighbours, which hides part of the "
             "correlation. Fit the learner with clusters= of nearby plots, so that they are left out together.",
         )
+    if resolved and len(shapes) == 1 and best.range < lags.distance[used][-1] / 5:
+        notes = (
+            "One shape follows the correlation of near plots. A faint one over longer distances would be missed, "
+            f"and can multiply the error of an area much wider than {readable(best.range, 2)} m: fit two to see.",
+            *notes,
+        )
     for doubt in doubts:
         warn(doubt)
     table = {
