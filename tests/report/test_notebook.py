@@ -56,7 +56,7 @@ def test_a_table_of_estimates(land, biomass):
 
 def test_a_comparison(land, biomass):
     table = sv.compare(land.coarse, biomass, land.zones, land.mask)
-    ax = drawn(table)
+    ax = sv.plot(table, plt.figure().subfigures(1, 2)[1].subplots())
     assert "Mg/ha" in ax.get_xlabel()
     assert np.array_equal(bars(ax).prod(axis=1) < 0, table.verdict == "consistent")
     assert_allclose(bars(ax).mean(axis=1), table.difference)

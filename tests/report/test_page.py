@@ -4,6 +4,7 @@ import math
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from job.running import COARSE, DOMAIN, MAP, MODEL, MODELLED, NO_MAPS, PLOTS, PREDICTORS, SHOTS
 from report.reading import assert_shown
@@ -118,6 +119,16 @@ SHAPES = {
         "Pixels' errors are taken as independent. Any correlation",
     ),
     "shots": (DOMAIN + SHOTS + 'value = "lorey"\n', "zones variance design", "The mean of lorey over"),
+    "heights beside a map": (
+        DOMAIN + MAP + SHOTS + 'value = "lorey"\n',
+        "zones maps variance design",
+        "The estimator is “Model-based”.",
+    ),
+    "few shots": (
+        '[domain]\nmask = "inputs/forest.tif"\n[shots]\npath = "corner.csv"\nvalue = "lorey"\n',
+        "variance design",
+        "lies in no segment, so the sample does not cover it",
+    ),
     "design": ('[domain]\nmask = "inputs/forest.tif"\n' + SHOTS, "design", "The job asks for no estimate."),
     "plots": (PLOTS + 'probability_sample = true\nvalue = "agb"\n', "variance", "All the variance"),
     "model": (PLOTS + '[model]\nformula = "agb ~ lorey"\n', "model", "was fitted on 400 plots"),
@@ -125,7 +136,8 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_job_of_any_shape_gives_a_page(page_of, shape):
+def test_a_job_of_any_shape_gives_a_page(land, page_of, shape):
+    pd.read_csv(land.shots).nlargest(30, "lon").to_csv(land.shots.parents[1] / "corner.csv")
     job, sections, sentence = SHAPES[shape]
     page = page_of(job, shape)
     assert list(page.sections) == ["answer", *sections.split(), "assumptions", "methods", "repeat"]

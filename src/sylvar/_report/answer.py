@@ -124,6 +124,12 @@ def _cautions(results: Results, findings: Findings | None) -> list[str]:
                 f"The mean is negative in {counted(len(negative), 'zone')}: {listing([*map(zone_name, negative)])}. "
                 "A stock cannot be negative, so the map is wrong there."
             )
+        if findings.name.startswith("hybrid") and not results.design.to_dict()["remainder_merged"]:
+            share = results.design.segments.remainder / results.design.n_pixels
+            if share >= _NOTABLE_OUTSIDE:
+                said.append(
+                    f"Of the forest, {percent(share)} lies in no segment, so the sample does not cover it."
+                )
     coverage = results.map_coverage
     if (share := coverage.get("outside_range_share", 0)) >= _NOTABLE_OUTSIDE:
         said.append(

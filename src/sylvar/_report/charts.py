@@ -58,7 +58,7 @@ def _rows(ax: Any, names: Sequence[str], xlabel: str, letters: int, lines: int =
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.xaxis.set_major_formatter(lambda value, _: plain(value, 7))
-    ax.locator_params(axis="x", nbins=max(int(ax.figure.get_figwidth()), 5), steps=[1, 2, 5, 10])
+    ax.locator_params(axis="x", nbins=max(int(_inches(ax)), 5), steps=[1, 2, 5, 10])
 
 
 def _stripes(ax: Any, rows: int) -> None:
@@ -87,12 +87,17 @@ def legend_above(ax: Any, columns: int) -> None:
     )
 
 
+def _inches(ax: Any) -> float:
+    """The width of the figure or subfigure that holds the axes."""
+    return ax.figure.bbox.width / ax.figure.dpi
+
+
 def _columns(ax: Any) -> int:
-    return 2 if ax.figure.get_figwidth() < 6 else 3 if ax.figure.get_figwidth() < 8 else 4
+    return 2 if _inches(ax) < 6 else 3 if _inches(ax) < 8 else 4
 
 
 def _letters(ax: Any) -> int:
-    return 16 if ax.figure.get_figwidth() < 6 else 30
+    return 16 if _inches(ax) < 6 else 30
 
 
 def draw_intervals(

@@ -46,9 +46,12 @@ def findings_of(results: Results) -> Findings | None:
     table = results.estimates.reset_index(drop=True)
     whole = table[table["zone"] == ALL].set_index("estimator", drop=False)
     order = [*ESTIMATORS, *whole.index]
-    ranked = sorted(
-        whole.index, key=lambda name: (*whole.loc[name, ["mean", "se"]].isna().tolist(), order.index(name))
-    )
+
+    def rank(name: str) -> tuple[object, ...]:
+        no_mean, no_error = whole.loc[name, ["mean", "se"]].isna()
+        return no_mean, f"{estimator_of(name).unit}s" in results.doubtful, no_error, order.index(name)
+
+    ranked = sorted(whole.index, key=rank)
     table = table.iloc[
         np.argsort(table["estimator"].map({n: i for i, n in enumerate(ranked)}), kind="stable")
     ]

@@ -27,6 +27,8 @@ class Results:
         The tables of ``estimates.csv`` and ``comparison.csv``.
     units, level
         Of the estimates and their intervals. The comparison, maps, models and plots stay in `map_units`.
+    doubtful
+        "plots" or "shots", where their rows are means of a column that may not be biomass.
     model_checks
         With probability plots, a row a zone: `zone`, `n`, `mean_residual`, `se`, `ci_low`, `ci_high`, `flagged`.
     map_coverage
@@ -62,6 +64,7 @@ class Results:
     units: str = "Mg/ha"
     map_units: str = "Mg/ha"
     level: float = 0.95
+    doubtful: list[str] = field(default_factory=list)
     map_coverage: dict[str, float] = field(default_factory=dict)
 
     model: Any = None
