@@ -42,7 +42,9 @@ def fit_models(job: Settings, inputs: Inputs, results: Results) -> None:
         ("plots in the shots' model", results.shot_model),
     ):
         if model:
-            results.notes += model.notes
+            # Of two models, a note must say which it is about.
+            whose = "The shots' model: " if results.model and model is results.shot_model else ""
+            results.notes += [note if note in results.notes else whose + note for note in model.notes]
             results.count_dropped(name, model.dropped)
     first = results.model or results.shot_model
     results.response = job.plots.value or (first._response.text if first else None)

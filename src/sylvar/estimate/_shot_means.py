@@ -122,7 +122,9 @@ def domain_notes(row: Any, group: str) -> Iterator[str]:
         yield "Only one shot lies here, and a variance needs two."
     elif row.groups == 1:
         yield f"All {row.n:,} shots here lie in one {group}, and a variance needs two."
-    if row.n and not np.isnan(row.outside):
+    if row.n and row.outside == 0:
+        yield "No shot lies outside the plots' predictor range."
+    elif row.n and row.outside > 0:
         share = row.outside / row.n
         yield f"{row.outside:,.0f} of {row.n:,} shots ({share:.1%}) lie outside the plots' predictor range."
 
