@@ -54,6 +54,8 @@ class Estimate:
         k = skewness(u)/√n of the estimator's linearised values u; 0 where none is known.
     estimator
         The estimator's name, as in ``estimates.csv``.
+    units
+        Those of the mean where sylvar knows them, as for a map's; otherwise empty.
     """
 
     mean: float
@@ -63,6 +65,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     skewness: float = field(default=0.0, kw_only=True)
     estimator: str = field(default="estimate", kw_only=True)
+    units: str = field(default="", kw_only=True)
 
     @property
     def variance(self) -> float:
@@ -108,7 +111,8 @@ class Estimate:
         return ax
 
     def _title(self) -> str:
-        return f"{self.estimator}: mean {readable(self.mean)}, standard error {readable(self.se)}"
+        units = f" ({self.units})" if self.units else ""
+        return f"{self.estimator}: mean {readable(self.mean)}, standard error {readable(self.se)}{units}"
 
     def _facts(self) -> dict[str, object]:
         low, high = self.interval()

@@ -116,3 +116,11 @@ def test_only_estimates_are_converted():
     for given_, message in ((heights(), "aggregate"), (pd.DataFrame({"mean": [1.0]}), "lacks se")):
         with pytest.raises(sv.InputError, match=message):
             sv.convert(given_, "carbon")
+
+
+def test_a_difference_in_carbon_is_not_converted_again():
+    carbon = heights(1)
+    codes = carbon.copy(data=np.indices(carbon.shape)[1] % 2)
+    biomass = sv.as_map(carbon, 3, sv.Exponential(0), units="Mg C/ha")
+    with pytest.raises(sv.InputError, match="already in Mg C/ha"):
+        sv.convert(sv.zone_difference(biomass, codes, 0, 1), "carbon")

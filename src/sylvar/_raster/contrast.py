@@ -94,8 +94,10 @@ def zone_difference(
         notes += (f"Left out for lack of a value: {sums.missing_area[0] / 1e4:,.4g} ha.",)
     if not source.has_error:
         components, notes = dict.fromkeys(components, np.nan), (*notes, UNKNOWN_ERROR)
-    difference = float(sums.mean[a] - sums.mean[b])
-    return Estimate(difference, components, facts.df, int(sums.count[0]), notes, estimator="zone_difference")
+    difference, count = float(sums.mean[a] - sums.mean[b]), int(sums.count[0])
+    return Estimate(
+        difference, components, facts.df, count, notes, estimator="zone_difference", units=facts.units
+    )
 
 
 def range_sensitivity(

@@ -25,9 +25,8 @@ _CONVERTED = re.compile(r"(?:\b|[gt])C\b|(?i:co[2₂]|carbon|roots)")
 
 @dataclass(frozen=True, repr=False)
 class Converted(Estimate):
-    """An `Estimate` that knows its `units`. A level given to `convert` is the default of its intervals."""
+    """An `Estimate` in reporting units. A level given to `convert` is the default of its intervals."""
 
-    units: str = field(default="Mg/ha", kw_only=True)
     _level: float | None = field(default=None, kw_only=True)
 
     def interval(self, level: float | None = None, method: str = "hall") -> tuple[float, float]:
@@ -37,9 +36,6 @@ class Converted(Estimate):
     def half_width_percent(self, level: float | None = None, method: str = "hall") -> float:
         """100·(upper − lower)/(2·|mean|), at 90% unless another level was given."""
         return super().half_width_percent((self._level or 0.9) if level is None else level, method)
-
-    def _title(self) -> str:
-        return f"{super()._title()} ({self.units})"
 
     def _facts(self) -> dict[str, object]:
         facts = super()._facts()
@@ -254,7 +250,7 @@ def convert(
     Returns
     -------
     Estimate or pandas.DataFrame
-        As given. An Estimate gains `units`. A table gains the two variances, `level`, `half_width_percent`
+        As given. A table gains the two variances, `level`, `half_width_percent`
         (100·(ci_high − ci_low)/(2·|mean|)) and `units`; its totals are in those units times hectares.
     """
     conversion = _conversion(to, carbon_fraction, carbon_fraction_sd, root_shoot, root_shoot_sd)
@@ -267,8 +263,8 @@ def convert(
             )
         return _convert_table(result, conversion, level, units)
     if isinstance(result, Converted):
-        units, level = result.units, level or result._level
-    new = replace(
-        conversion.apply(result), notes=(*result.notes, *conversion.notes), estimator=result.estimator
-    )
-    return Converted(**vars(new), units=conversion.units(units or "Mg/ha", "The estimate"), _level=level)
+        level = level or result._level
+    units = conversion.units(result.units or units or "Mg/ha", "The estimate")
+    notes = (*result.notes, *conversion.notes)
+    new = replace(conversion.apply(result), notes=notes, estimator=result.estimator, units=units)
+    return Converted(**vars(new), _level=level)

@@ -225,6 +225,7 @@ def pool(comparisons: Any) -> Pooled:
     return Pooled(
         *(float(weight @ difference), components, len(sites) - 1.0, len(sites), notes),
         estimator="pooled",
+        units=next(iter(units), ""),
         sites=table,
         between_sd=math.sqrt(between),
     )
