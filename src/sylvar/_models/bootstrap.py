@@ -60,8 +60,7 @@ def sd_by_level(predicted: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, 
     """Mean prediction and root mean square error in up to ten equal groups of about 30 plots or more."""
     groups = int(np.clip(len(errors) // PLOTS_A_LEVEL, 1, MAX_LEVELS))
     cuts = np.quantile(predicted, np.arange(1, groups) / groups)
-    group = np.unique(np.searchsorted(cuts, predicted), return_inverse=True)[
-        1
-    ]  # equal predictions stay together
+    # Equal predictions stay together.
+    group = np.unique(np.searchsorted(cuts, predicted), return_inverse=True)[1]
     size = np.bincount(group)
     return np.bincount(group, predicted) / size, np.sqrt(np.bincount(group, errors**2) / size)

@@ -111,9 +111,8 @@ def compare(
     if own_error and coarse_facts.correlogram:
         shared, var_coarse = coarse_error(coarse_source, coarse_facts.correlogram, sums)
         for label, loading in zip(coarse_facts.components, shared.T, strict=True):
-            label = (
-                label if ":" in label else f"coarse {label}"
-            )  # Only a model's label names one and the same error.
+            # Only a model's label names one and the same error.
+            label = label if ":" in label else f"coarse {label}"
             var_coarse = var_coarse + loading**2 + 2 * loading * loadings.get(label, 0.0)
             loadings[label] = loading + loadings.get(label, 0.0)
     table = add_verdicts(table, var_coarse)

@@ -196,9 +196,8 @@ def _ground_areas(shapes: gpd.GeoDataFrame) -> np.ndarray:
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     ground = ground_positions(points[:, 0], points[:, 1], shapes.crs)
-    ground -= ground[
-        np.searchsorted(ring, ring)
-    ]  # Each ring starts and ends at 0, so none runs into the next.
+    # Each ring starts and ends at 0, so none runs into the next.
+    ground -= ground[np.searchsorted(ring, ring)]
     vectors = [np.bincount(ring[1:], axis, rings.size) for axis in np.cross(ground[:-1], ground[1:]).T]
     signs = np.where(np.diff(part_of_ring, prepend=-1) > 0, 1, -1)  # A part's first ring is its outer one.
     return np.bincount(owners[part_of_ring], signs * np.linalg.norm(vectors, axis=0) / 2, len(shapes))

@@ -38,9 +38,8 @@ def coding_of(raster: xr.DataArray, name: str, nodata: tuple[float, ...] = ()) -
     declared = [code for key in _NODATA_KEYS for code in numbers(key)]
     scale, offset = factor("scale_factor", "scales", 1.0), factor("add_offset", "offsets", 0.0)
     stored, turn = raster.dtype, 0
-    if (
-        stored.kind == "i" and str(raster.attrs.get("_Unsigned")).lower() == "true"
-    ):  # NetCDF 3 has signed types only.
+    # NetCDF 3 has signed types only.
+    if stored.kind == "i" and str(raster.attrs.get("_Unsigned")).lower() == "true":
         stored, turn = np.dtype(f"u{stored.itemsize}"), 256**stored.itemsize
     coding = Coding(name, stored, [*(code + turn * (code < 0) for code in declared), *nodata], scale, offset)
     coding.valid = _valid_range(raster, turn)

@@ -183,7 +183,6 @@ class Source:
         cure = "Check the address and your access to it, and that the server is up."
         if self.file:
             cure = "If it is a raster, it is cut short or damaged: copy or download it again."
-        cause = re.sub(
-            r"\?[^\s'\"]+=[^\s'\"]*|(?<=://)[^/\s]*@", "", " ".join(str(error).split())
-        )  # Secrets in URLs.
+        # A URL's query and user name may hold secrets.
+        cause = re.sub(r"\?[^\s'\"]+=[^\s'\"]*|(?<=://)[^/\s]*@", "", " ".join(str(error).split()))
         return InputError(f"{self.name} {what} ({cause.rstrip('.')}). {cure}")
