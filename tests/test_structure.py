@@ -11,7 +11,7 @@ import sylvar as sv
 PACKAGE = Path(sv.__file__).parent
 FLOORS = [
     *("__main__", "_cli", "_job", "_report", "simulate", "trees", "estimate", "_raster", "_models", "_io"),
-    *("_result", "_grid", "_kernels", "_display", "_progress", "_limits", "_errors"),
+    *("_result", "_grid", "_kernels", "_display", "_progress", "_limits", "_arguments", "_errors"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

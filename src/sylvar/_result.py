@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
+from sylvar._arguments import check_level
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError
 
@@ -21,8 +22,7 @@ ESTIMATE_COLUMNS = (
 
 def t_quantile(level: float, df: float) -> float:
     """The two-sided critical value of Student's t; infinite `df` gives the normal one."""
-    if not 0 < level < 1:
-        raise InputError(f"The confidence level is {level}. Give a share between 0 and 1, such as 0.95.")
+    check_level(level)
     return float(stdtrit(df, (1 + level) / 2)) if df > 0 else math.nan
 
 

@@ -4,12 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sylvar._arguments import number_up_to
 from sylvar._display import PALETTE, axes, html_card, readable
 from sylvar._errors import InputError
 
@@ -19,14 +19,10 @@ MAX_PARTS = 16
 _ROUNDING = 1e-9
 
 
-def _number(value: object, name: str, most: float, cure: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value <= most:  # type: ignore[operator]
-        raise InputError(f"The correlogram's {name} is {value!r:.60}. {cure}")
-    return float(value)
-
-
 def _range(value: object) -> float:
-    return _number(value, "range", 1e12, "Give a finite distance in metres, or 0 for no correlation.")
+    return number_up_to(
+        value, "The correlogram's range", 1e12, "Give a finite distance in metres, or 0 for no correlation."
+    )
 
 
 class Correlogram(ABC):
@@ -108,7 +104,7 @@ class Correlogram(ABC):
         return hash(tuple(sorted(self._parts().flat)))
 
     def __mul__(self, weight: float) -> "Correlogram":
-        weight = _number(weight, "weight", 1, "Give a share between 0 and 1.")
+        weight = number_up_to(weight, "The correlogram's weight", 1, "Give a share between 0 and 1.")
         return Nested(tuple((weight * own, shape) for own, shape in self._weighted_shapes()))
 
     __rmul__ = __mul__
@@ -144,7 +140,11 @@ class _Shape(Correlogram):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "range", _range(self.range))
-        object.__setattr__(self, "nugget", _number(self.nugget, "nugget", 1, "Give a share between 0 and 1."))
+        object.__setattr__(
+            self,
+            "nugget",
+            number_up_to(self.nugget, "The correlogram's nugget", 1, "Give a share between 0 and 1."),
+        )
 
     @staticmethod
     @abstractmethod
@@ -291,7 +291,8 @@ def correlogram_from_dict(description: object) -> Correlogram:
         if not isinstance(parts, list | tuple) or not all(isinstance(part, Mapping) for part in parts):
             raise InputError('A correlogram of kind "sum" needs "parts": a list of shapes with weights.')
         weights = [
-            _number(part.get("weight"), "weight", 1, "Give a share between 0 and 1.") for part in parts
+            number_up_to(part.get("weight"), "The correlogram's weight", 1, "Give a share between 0 and 1.")
+            for part in parts
         ]
         shapes = [_shape_from_dict({k: v for k, v in part.items() if k != "weight"}) for part in parts]
         return Nested(tuple(zip(weights, shapes, strict=True)))

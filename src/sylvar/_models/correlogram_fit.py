@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize, nnls
 
+from sylvar._arguments import whole_number
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
 from sylvar._errors import InputError, ModelError, warn
 from sylvar._grid.ground import ground_positions
@@ -150,8 +151,7 @@ def fit_correlogram(
         raise InputError(f"A {type(model).__name__} has no residuals. Give a model from sylvar.fit.")
     if not (max_distance is None or (isinstance(max_distance, Real) and float(max_distance) > 0)):
         raise InputError(f"max_distance is {max_distance!r:.60}. Give metres, or leave it out.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r:.60}. Give a whole number of 0 or more.")
+    seed = whole_number(seed, "seed", 0)
     fitted = model._fitted_plots() if plots is None else _residuals_on(model, read_table(plots))
     positions, r, sd, notes = _located(fitted, x, y, crs)
     order = np.lexsort((sd, r, *positions.T))[np.random.default_rng(seed).permutation(len(r))]
@@ -167,10 +167,10 @@ def fit_correlogram(
     best = _least_squares(shapes, lags, used, nugget) if resolved else _upper_bound(shapes[0], lags, used)
     lost = _mean_correlation(best, lags)
     doubts = _doubts(best, resolved, lags.distance[used], lost * lags.plots)
-    if plots is None and model.form == "learner" and model.to_dict()["clusters"] is None:
+    if plots is None and model.form == "learner" and model.to_dict()["cluster"] is None:
         doubts += (
             "A plot's out-of-bag error comes from replicates that saw its neighbours, which hides part of the "
-            "correlation. Fit the learner with clusters= of nearby plots, so that they are left out together.",
+            "correlation. Fit the learner with a cluster= of nearby plots, so that they are left out together.",
         )
     if resolved and len(shapes) == 1 and best.range < lags.distance[used][-1] / 5:
         notes = (

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
+from sylvar._arguments import whole_number
 from sylvar._display import PALETTE, axes, html_card, readable
 from sylvar._errors import InputError
 
@@ -67,8 +68,7 @@ def variogram(
     max_distance: float | None,
 ) -> Variogram:
     """Bin the pairs within each group of rows, by default out to the longest distance, or half of it in one group."""
-    if not isinstance(bins, int | np.integer) or bins < 1:
-        raise InputError(f"bins is {bins!r}. Give a whole number of distance classes, such as 15.")
+    bins = whole_number(bins, "bins", 1)
     if max_distance is None:
         max_distance = max(pdist(positions[rows]).max(initial=0) for rows in groups) / (
             1 if groups[1:] else 2

@@ -16,7 +16,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
-from sylvar._errors import InputError, warn
+from sylvar._arguments import whole_number
+from sylvar._errors import warn
 from sylvar._grid import Grid, Window
 from sylvar._io.rasters.layer import Layer, collect_remarks
 from sylvar._io.rasters.lazy import BlockStep, block_shape, call_step
@@ -43,9 +44,8 @@ def choose_shape(grid: Grid, tile: tuple[int, int], side: int, block_size: int |
     """The user's square `block_size` as it is, or else whole tiles that hold about side² pixels."""
     if block_size is None:
         return block_shape(grid, tile, side)
-    if not isinstance(block_size, int | np.integer) or block_size < 1:
-        raise InputError(f"block_size is {block_size!r}. Give a whole number of pixels, or leave it out.")
-    return int(block_size), int(block_size)
+    block_size = whole_number(block_size, "block_size", 1)
+    return block_size, block_size
 
 
 def concatenate(summaries: Sequence[Summary]) -> Summary:

@@ -3,12 +3,12 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sylvar._arguments import check_level, number_up_to
 from sylvar._display import readable
 from sylvar._errors import InputError
 from sylvar._io.tabular.tables import numeric_columns, read_table, source_name
@@ -76,17 +76,11 @@ class _Conversion:
         return Estimate(mean, components, df, estimate.n, skewness=skewness)
 
 
-def _number(value: Any, name: str, most: float, cure: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= most:
-        raise InputError(f"{name} is {value!r}. {cure}")
-    return float(value)
-
-
 def _factor(name: str, title: str, value: float, sd: float | None, most: float) -> tuple[float, str]:
     """A factor's standard deviation, and the sentence that reports both."""
     if sd is None:
         return 0.0, f"The {title} of {value:g} is taken to be exact; give {name}_sd to count its error."
-    sd = _number(
+    sd = number_up_to(
         sd, f"{name}_sd", most, f"Give the standard deviation of the {title} itself, not a percentage."
     )
     return sd, f"The {title} is {value:g}, with a standard deviation of {sd:g}."
@@ -101,7 +95,7 @@ def _conversion(to: Any, fraction: Any, fraction_sd: Any, ratio: Any, ratio_sd: 
     factor, relative_sds, notes = 1.0, {}, []
     if to in ("carbon", "co2e"):
         cure = "Give the share of dry mass that is carbon, such as 0.47."
-        if (fraction := _number(fraction, "carbon_fraction", 1, cure)) == 0:
+        if (fraction := number_up_to(fraction, "carbon_fraction", 1, cure)) == 0:
             raise InputError(f"carbon_fraction is 0. {cure}")
         sd, note = _factor("carbon_fraction", "carbon fraction", fraction, fraction_sd, 0.5)
         factor = fraction * (CO2_PER_CARBON if to == "co2e" else 1)
@@ -112,7 +106,9 @@ def _conversion(to: Any, fraction: Any, fraction_sd: Any, ratio: Any, ratio_sd: 
             'A carbon fraction was given, but biomass has no use for it. Add to="carbon" or to="co2e".'
         )
     if ratio is not None:
-        ratio = _number(ratio, "root_shoot", 10, "Give below-ground over above-ground biomass, such as 0.24.")
+        ratio = number_up_to(
+            ratio, "root_shoot", 10, "Give below-ground over above-ground biomass, such as 0.24."
+        )
         sd, note = _factor("root_shoot", "root-to-shoot ratio", ratio, ratio_sd, 3)
         factor, relative_sds["root_shoot"] = factor * (1 + ratio), sd / (1 + ratio)
         notes.append(note)
@@ -255,7 +251,7 @@ def convert(
     """
     conversion = _conversion(to, carbon_fraction, carbon_fraction_sd, root_shoot, root_shoot_sd)
     if level is not None:
-        t_quantile(level, math.inf)
+        check_level(level)
     if not isinstance(result, Estimate):
         if hasattr(result, "dims"):
             raise InputError(

@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 from scipy.special import stdtrit
 
+from sylvar._arguments import check_level
 from sylvar._errors import InputError
 from sylvar._grid import describe_crs, parse_crs
 from sylvar._io.rasters.mask import as_mask
@@ -18,7 +19,7 @@ from sylvar._io.tabular.gedi import is_gedi, read_gedi
 from sylvar._io.tabular.placing import transformed
 from sylvar._io.tabular.points import read_coordinates, read_points
 from sylvar._io.tabular.tables import read_table
-from sylvar._result import Estimate, t_quantile
+from sylvar._result import Estimate
 from sylvar.estimate._locate import on_mask
 from sylvar.estimate._moments import left_out
 from sylvar.estimate._population import Where
@@ -78,7 +79,7 @@ def tracks(
         var_sampling, var_parameter and note.
     """
     _check_options(zones, field, cell_size, grid_crs, mask, forest)
-    t_quantile(level, 1)
+    check_level(level)
     table = _read(shots, mask, forest, placed=zones is not None or cell_size is not None)
     values, numbers = shot_values(model, table), _track_numbers(table, track)
     predicted = np.isfinite(values.prediction)

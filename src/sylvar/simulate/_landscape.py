@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,8 @@ from rasterio.features import rasterize
 from scipy import fft
 
 from sylvar import _limits
+from sylvar._arguments import whole_number
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
-from sylvar._errors import InputError
 from sylvar._grid import Grid, parse_crs, transformer
 from sylvar._io.output.atomic import atomic_path, write_csv, write_vector
 from sylvar._result import ALL
@@ -123,10 +122,8 @@ def landscape(folder: str | os.PathLike[str], *, size: int = 512, seed: int = 0)
     seed
         The same seed gives the same landscape.
     """
-    if not isinstance(size, Integral) or size < 64:
-        raise InputError(f"size is {size!r}. Give a whole number of pixels, from 64.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r}. Give a whole number, from 0.")
+    size = whole_number(size, "size", 64)
+    seed = whole_number(seed, "seed", 0)
     _limits.check(80 * int(size) ** 2, _limits.MEMORY, f"A landscape of {size:,}² pixels")
     random = np.random.default_rng(seed)
     grid = Grid(size, size, 4_290_000.0, 3_240_000.0, _PIXEL, _PIXEL, parse_crs(_CRS).to_wkt())

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from sylvar import _limits
+from sylvar._arguments import whole_number
 from sylvar._errors import InputError
 
 NAMES = ("biomass", "lidar", "sar", "forest")
@@ -98,9 +99,7 @@ def population(
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
     """The random numbers of one `stream` under a seed."""
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
-    return np.random.default_rng([int(seed), *stream])
+    return np.random.default_rng([whole_number(seed, "seed", 0), *stream])
 
 
 def _shape(size: int | tuple[int, int]) -> tuple[int, int]:

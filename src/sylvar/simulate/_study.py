@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sylvar import _limits
+from sylvar._arguments import check_level
 from sylvar._errors import InputError
 from sylvar._progress import start_progress
-from sylvar._result import t_quantile
 from sylvar.estimate._moments import DegreesOfFreedom
 from sylvar.estimate._regression import check_variance
 from sylvar.simulate._frame import Roles, load_frame
@@ -115,7 +115,7 @@ def run_study(
 
 
 def checked_analysis(level: float, variance: str, interval: str, df: DegreesOfFreedom) -> Analysis:
-    t_quantile(level, 1)
+    check_level(level)
     check_variance(variance)
     return Analysis(level, variance, interval, df)
 

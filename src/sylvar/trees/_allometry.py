@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sylvar._arguments import whole_number
 from sylvar._errors import InputError, warn
 from sylvar._io.tabular.columns import find_column, has_column, labels, listed, source_of
 from sylvar._io.tabular.tables import TableSource, numeric_columns, read_table
@@ -94,11 +95,11 @@ def field_biomass(
         columns `species`, `equation`, and any of `scale`, `r_squared`, `residual_sd`, `prediction_variance`.
     species
         The stems' species column. With several allometries it is ``"species"`` if left out.
+    draws, seed
+        The residuals drawn for each stem, and what fixes them.
     """
-    if not isinstance(draws, int | np.integer) or draws < 2:
-        raise InputError(f"draws is {draws!r}. Give a whole number of at least 2, such as 1000.")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed is {seed!r}. Give a whole number that is not negative.")
+    draws = whole_number(draws, "draws", 2)
+    seed = whole_number(seed, "seed", 0)
     table, equations = read_table(stems), _equations(allometry)
     names = np.full(len(table), OTHER_SPECIES, dtype=object)
     if species is not None or set(equations) != {OTHER_SPECIES}:

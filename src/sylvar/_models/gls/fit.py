@@ -11,6 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from sylvar import _limits
+from sylvar._arguments import whole_number
 from sylvar._display import readable
 from sylvar._errors import InputError, ModelError, warn
 from sylvar._io.tabular.tables import TableSource, find_column, read_table, source_name
@@ -71,8 +72,7 @@ def fit_gls(
     """
     if str(method).upper() not in ("REML", "ML"):
         raise InputError(f'There is no method {method!r}. Use "REML" or "ML".')
-    if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
-        raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number above zero.")
+    max_iterations = whole_number(max_iterations, "max_iterations", 1)
     structure = Structure.checked(variance_covariate, variance_group, coordinates, correlation_group)
     fixed = given_values(fixed, "fixed", ("beta", "sigma", *structure.parameter_names()))
     start = given_values(start, "start", structure.parameter_names())

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sylvar import _limits
+from sylvar._arguments import whole_number
 from sylvar._errors import InputError, SylvarError
 from sylvar._grid import Grid, Window, parse_crs
 from sylvar._io.files import existing_path
@@ -25,7 +26,7 @@ from sylvar._raster.design.curve_cells import CurveCells, Occupancy
 from sylvar._raster.design.draw import POSITION, ShotPool
 from sylvar._raster.design.result import Design
 from sylvar._raster.design.save import FORMAT_VERSION, SAMPLED, X, Y, mask_member
-from sylvar._raster.design.segments import Segments, whole_number
+from sylvar._raster.design.segments import Segments
 
 _FAULTS = (
     OSError,

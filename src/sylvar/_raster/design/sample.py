@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sylvar._arguments import whole_number
 from sylvar._errors import InputError, warn
 from sylvar._io.rasters.mask import as_mask
 from sylvar._io.tabular.columns import source_of
@@ -13,7 +14,7 @@ from sylvar._raster.design.curve_cells import CurveCells, rank_points
 from sylvar._raster.design.draw import ADDED_COLUMNS, ShotPool
 from sylvar._raster.design.equal_area import equal_area_mask
 from sylvar._raster.design.result import Design
-from sylvar._raster.design.segments import find_segments, whole_number
+from sylvar._raster.design.segments import find_segments
 
 _FEW_SEGMENTS = 30
 

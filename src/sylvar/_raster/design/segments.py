@@ -1,13 +1,13 @@
 """Gaps and equal segments on the loop of forest pixels (Healey et al. 2012)."""
 
 from dataclasses import asdict, dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sylvar._arguments import whole_number
 from sylvar._display import PALETTE, axes, html_card, text_card
 from sylvar._errors import InputError
 from sylvar._kernels.segments import smallest_segments
@@ -129,18 +129,6 @@ def gaps_after(occupied: np.ndarray, n_pixels: int) -> np.ndarray:
     after[-1] = occupied[0] + n_pixels - occupied[-1]
     after -= 1
     return after
-
-
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
-    """An argument as an int, refused unless it is a whole number in least…most."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not least <= float(value) <= most
-        or value % 1
-    ):
-        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
-    return int(value)  # type: ignore[call-overload]
 
 
 def _gaps_from(
