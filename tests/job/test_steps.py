@@ -204,7 +204,7 @@ def test_clusters_and_strata_reach_the_estimators_and_the_bootstrap(site, small,
         DOMAIN + PREDICTORS + RANDOM + design + MODEL + f'learner = "{learner}"\nresamples = 10\n' + NO_MAPS,
     )
     assert outcome.rows("srs").se["(all)"] == pytest.approx(once.agb.sem())
-    assert outcome.json("model.json")["clusters"] == "plot"
+    assert outcome.json("model.json")["cluster"] == "plot"
     assert outcome.rows()["mean"]["(all)"] == pytest.approx(small.truth["mean"][0], rel=0.05)
 
 

@@ -112,7 +112,7 @@ def test_correlated_plots_are_reported_with_every_result(plots):
 
 @pytest.mark.parametrize("clusters", [None, np.arange(1200) // 4])
 def test_a_learner_that_saw_the_neighbours_is_doubted(plots, clusters):
-    model = sv.fit("agb ~ h", plots, learner=Line(), resamples=10, clusters=clusters)
+    model = sv.fit("agb ~ h", plots, learner=Line(), resamples=10, cluster=clusters)
     notes = sv.fit_correlogram(model, crs="local").notes
     assert any("neighbours" in note for note in notes) == (clusters is None)
 

@@ -275,7 +275,7 @@ def test_plot_area_is_ground_area():
         ("agb ~ h", PLOTS, {"weights": [1, 2]}, "200 rows"),
         ("agb ~ h", PLOTS, {"weights": "noise"}, "positive"),
         ("agb ~ h", PLOTS, {"gamma": "pearson"}, "proportional"),
-        ("agb ~ h", PLOTS, {"clusters": "c"}, "without a learner"),
+        ("agb ~ h", PLOTS, {"cluster": "c"}, "without a learner"),
     ],
 )
 def test_refusals(formula, plots, options, message):

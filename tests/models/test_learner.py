@@ -49,7 +49,7 @@ def test_a_linear_learner_gives_the_analytic_parameter_term():
 def test_clusters_and_strata_give_their_design_variance():
     group = np.arange(400) // 10
     plots = PLOTS.assign(group=group, agb=PLOTS.agb + RANDOM.normal(0, 100, 40)[group])
-    clustered = sv.fit("agb ~ h", plots, Mean(), resamples=1500, clusters="group")
+    clustered = sv.fit("agb ~ h", plots, Mean(), resamples=1500, cluster="group")
     assert parameter_term(clustered) == pytest.approx(plots.groupby("group").agb.mean().var() / 40, rel=0.1)
     assert clustered.df == 39
     pairs = np.arange(400) // 2
@@ -120,7 +120,7 @@ def test_its_file_describes_it_and_says_how_to_get_it_back(tmp_path):
         ({"resamples": 10**9}, "limit"),
         ({"form": "power"}, "with a learner"),
         ({"strata": ["a"] * 399 + ["b"]}, "one usable plot in stratum b"),
-        ({"strata": np.arange(400) % 2, "clusters": np.arange(400) // 10}, "lies in 2 strata"),
+        ({"strata": np.arange(400) % 2, "cluster": np.arange(400) // 10}, "lies in 2 strata"),
     ],
 )
 def test_refusals(options, message):

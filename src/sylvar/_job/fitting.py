@@ -91,6 +91,6 @@ def _learner_options(job: Settings, model: Model) -> dict[str, Any]:
         "learner": learners[model.learner],
         "resamples": model.resamples,
         "strata": STRATUM if job.plots.strata else None,
-        "clusters": job.plots.cluster,
+        "cluster": job.plots.cluster,
         "seed": job.seed,
     }

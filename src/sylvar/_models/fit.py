@@ -32,7 +32,7 @@ def fit(
     learner: Any = None,
     resamples: int | None = None,
     strata: Any = None,
-    clusters: Any = None,
+    cluster: Any = None,
     seed: int = 0,
 ) -> Any:
     """Fit a model of biomass, or of any other response, to field plots.
@@ -68,7 +68,7 @@ def fit(
         error comes from a bootstrap and its residual SD from out-of-bag errors. It is copied, not changed.
     resamples
         The learner's bootstrap replicates, 100 by default. All are kept in memory.
-    strata, clusters
+    strata, cluster
         The plots' design, which the bootstrap mimics: a column, or a label for each row.
     seed
         Fixes the bootstrap and the learner's own random draws.
@@ -92,8 +92,8 @@ def fit(
         _refuse(
             "with a learner", weights=weights, gamma=gamma, covariance=covariance, select=select, **defaults
         )
-        return fit_learner(parsed, read_table(plots), learner, resamples, strata, clusters, seed, area)
-    _refuse("without a learner", resamples=resamples, strata=strata, clusters=clusters)
+        return fit_learner(parsed, read_table(plots), learner, resamples, strata, cluster, seed, area)
+    _refuse("without a learner", resamples=resamples, strata=strata, cluster=cluster)
     if variance == "proportional":
         _refuse('with variance="proportional", which sets the weights itself', weights=weights)
     else:

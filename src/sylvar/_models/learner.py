@@ -183,14 +183,14 @@ def fit_learner(
     learner: Any,
     resamples: int | None,
     strata: Any,
-    clusters: Any,
+    cluster: Any,
     seed: int,
     area: float | None,
 ) -> Learner:
     """`fit` for a regressor."""
     resamples = DEFAULT_RESAMPLES if resamples is None else resamples
     _check_arguments(formula, learner, resamples, seed)
-    given = {"stratum": ("strata", strata), "cluster": ("clusters", clusters)}
+    given = {"stratum": ("strata", strata), "cluster": ("cluster", cluster)}
     names = {
         key: _group_labels(value, table, name) for key, (name, value) in given.items() if value is not None
     }
