@@ -112,6 +112,13 @@ def test_bad_factors_are_refused(options, message):
         sv.convert(ESTIMATE, **options)
 
 
+def test_a_table_of_areas_keeps_its_level():
+    table = sv.estimate.AreaEstimates({"A": ESTIMATE}).to_frame(level=0.8)
+    row = sv.convert(table, "carbon").iloc[0]
+    assert row.level == 0.8
+    assert (row.ci_low, row.ci_high) == pytest.approx(0.47 * np.array(ESTIMATE.interval(0.8)))
+
+
 def test_only_estimates_are_converted():
     for given_, message in ((heights(), "aggregate"), (pd.DataFrame({"mean": [1.0]}), "lacks se")):
         with pytest.raises(sv.InputError, match=message):

@@ -55,7 +55,7 @@ class AreaEstimates(Mapping[str, Estimate]):
         ]
         table = pd.DataFrame(rows, columns=None if rows else list(ESTIMATE_COLUMNS))
         table = table[[*table.columns.drop("note"), "note"]]
-        table.attrs["notes"] = list(self.notes)
+        table.attrs = {"notes": list(self.notes), "level": level}
         return table
 
     def plot(self, ax: Any = None) -> Any:
