@@ -77,7 +77,7 @@ def small_area(
     three_phase
         With `reduced_formula`: whether `population` is itself a sample, phase zero (Mandallaz 2014).
     variance
-        ``"jackknife"``, or Mandallaz's ``"g"`` or ``"external"``. The EBLUP has only its own MSE.
+        The forms of `model_assisted`. The EBLUP has only its own MSE.
     formula, plots, cluster, boundary_weights, zones, field, mask, forest
         As in `model_assisted` and `two_phase`.
     """

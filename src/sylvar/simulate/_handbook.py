@@ -96,6 +96,7 @@ def handbook_tables(*, draws: int = 1000, seed: int = 0) -> HandbookTables:
 
     Surveys are analysed as the Handbook does: its variances 7.2, 7.4, 7.11, 7.16, 7.21 and 7.28, and plain t
     intervals with n − 2p degrees of freedom. The wall-to-wall model uses SAR and the first-phase model lidar.
+    Each cell of a table takes `draws` surveys, and its measures are those of `study`, in percent.
     """
     (draws,) = whole_numbers([draws], "draws")
     roles = Roles("biomass", "sar", "lidar", "forest", "forest")

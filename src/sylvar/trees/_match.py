@@ -143,8 +143,8 @@ def _mean(values: Any) -> float:
 def match(
     detected: Any,
     field: Any,
-    *,
     plots: Any = None,
+    *,
     height: str | None = None,
     max_distance: float | None = None,
 ) -> Matching:
