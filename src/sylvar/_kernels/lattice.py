@@ -43,8 +43,20 @@ def cut_out(
                 target[i] = source[i]
 
 
+@kernel
+def cut_out_each(
+    field: np.ndarray, spans: np.ndarray, starts: np.ndarray, windows: np.ndarray, skip: int, out: np.ndarray
+) -> None:
+    """`cut_out` to out[p] for each piece p, which has spans[starts[p]:starts[p + 1]], from `skip` columns in."""
+    for p in range(len(windows)):
+        left, own = windows[p, 2] + skip, spans[starts[p] : starts[p + 1]]
+        cut_out(
+            field, own, windows[p, 0], windows[p, 1], left, min(windows[p, 3], left + out.shape[2]), out[p]
+        )
+
+
 @summing_kernel
-def add_moments(values: np.ndarray, left: int, out: np.ndarray) -> None:
+def _add_moments(values: np.ndarray, left: int, out: np.ndarray) -> None:
     """Add the count of values that are not 0, their mass, and its moments by row and by column from `left`.
 
     Mass is the squared sum of an 8 × 8 cell, which weighs places much as the sum over pairs does.
@@ -68,6 +80,13 @@ def add_moments(values: np.ndarray, left: int, out: np.ndarray) -> None:
             out[1] += mass
             out[2] += mass * (top + bottom - 1) / 2
             out[3] += mass * (left + (first + min(first + 8, width) - 1) / 2)
+
+
+@kernel
+def add_moments(pieces: np.ndarray, height: int, left: int, out: np.ndarray) -> None:
+    """`_add_moments` for each piece's first `height` rows."""
+    for p in range(len(pieces)):
+        _add_moments(pieces[p][:height], left, out[p])
 
 
 @summing_kernel
@@ -113,7 +132,7 @@ def coarsen(
 
 
 @summing_kernel
-def add_cross_spectra(
+def _add_cross_spectra(
     spectra: np.ndarray, scale: np.float32, lags: np.ndarray, history: np.ndarray, out: np.ndarray
 ) -> None:
     """Add Σ F[k, c + j]·conj F[k, c] over the columns c to out[:, k, j], real part first, for j up to lags[k].
@@ -140,6 +159,16 @@ def add_cross_spectra(
             out[1, k, j] += quadrature
         for j in range(most):
             history[0, k, j], history[1, k, j] = real[width + j], imaginary[width + j]
+
+
+@kernel
+def add_cross_spectra(
+    spectra: np.ndarray, sizes: np.ndarray, lags: np.ndarray, history: np.ndarray, out: np.ndarray
+) -> None:
+    """`_add_cross_spectra` for each piece, divided by its size. One of size 0 is still empty."""
+    for p in range(len(spectra)):
+        if sizes[p] > 0:
+            _add_cross_spectra(spectra[p], np.float32(1 / sizes[p]), lags, history[p], out[p])
 
 
 @kernel

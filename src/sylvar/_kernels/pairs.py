@@ -52,16 +52,31 @@ def band_by_lag(
 
 
 @kernel
-def metric_at(nodes: np.ndarray, row: float, column: float) -> np.ndarray:
-    """(E, F, G) between or just beyond the nodes of a square table, across which `row` and `column` run 0…1."""
+def weighted_products(
+    products: np.ndarray, metrics: np.ndarray, parts: np.ndarray, inner: float, outer: float
+) -> np.ndarray:
+    """For each piece, the sum of its products by lag times `band_by_lag` at its own metric."""
+    out = np.zeros(len(products))
+    for p in range(len(products)):
+        band = band_by_lag(products.shape[1] // 2, products.shape[2] - 1, metrics[p], parts, inner, outer)
+        for i in range(band.shape[0]):
+            for j in range(band.shape[1]):
+                out[p] += band[i, j] * products[p, i, j]
+    return out
+
+
+@kernel
+def metric_at(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(E, F, G) between or just beyond the nodes of a square table, across which rows and columns run 0…1."""
     last = len(nodes) - 1
-    y, x = row * last, column * last
-    i, j = min(max(int(y), 0), last - 1), min(max(int(x), 0), last - 1)
-    y, x = y - i, x - j
-    out = np.empty(3)
-    for k in range(3):
-        out[k] = (1 - y) * ((1 - x) * nodes[i, j, k] + x * nodes[i, j + 1, k])
-        out[k] += y * ((1 - x) * nodes[i + 1, j, k] + x * nodes[i + 1, j + 1, k])
+    out = np.empty((len(places), 3))
+    for p in range(len(places)):
+        y, x = places[p, 0] * last, places[p, 1] * last
+        i, j = min(max(int(y), 0), last - 1), min(max(int(x), 0), last - 1)
+        y, x = y - i, x - j
+        for k in range(3):
+            out[p, k] = (1 - y) * ((1 - x) * nodes[i, j, k] + x * nodes[i, j + 1, k])
+            out[p, k] += y * ((1 - x) * nodes[i + 1, j, k] + x * nodes[i + 1, j + 1, k])
     return out
 
 

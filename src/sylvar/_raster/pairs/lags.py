@@ -6,13 +6,17 @@ ground metric, so every piece can have its own.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from sylvar._grid import Window
-from sylvar._kernels.lattice import add_cross_spectra, add_moments, cut_out, direct_lag_products
+from sylvar._kernels.lattice import add_cross_spectra, add_moments, cut_out_each, direct_lag_products
 from sylvar._kernels.pairs import band_by_lag
 from sylvar._raster.pairs.plan import Band, PairPlan
 
@@ -24,16 +28,19 @@ _BATCH_CELLS = 1 << 18
 _STRICT_LOSS, _LOSS = 3e-7, 1e-5
 
 
-def needed_lags(plan: PairPlan, band: Band, metric: np.ndarray, lags: tuple[int, int]) -> np.ndarray:
-    """How many lags across matter at each of some frequencies down, for cells of about this metric."""
-    down, shear, across = metric.tolist()
+def needed_lags(plan: PairPlan, band: Band, metrics: np.ndarray, lags: tuple[int, int]) -> np.ndarray:
+    """How many lags across matter at each of some frequencies down, for cells of about these metrics."""
     # Rounded, so that pieces share the answer, and towards narrow columns, which need more lags.
-    rounded = (
-        math.ceil(20 * math.log(down)),
-        round(50 * shear / math.sqrt(down * across)),
-        math.floor(20 * math.log(across)),
-    )
-    return _needed_lags(plan.parts.tobytes(), band, rounded, lags, _STRICT_LOSS if plan.strict else _LOSS)
+    rounded = {
+        (
+            math.ceil(20 * math.log(down)),
+            round(50 * shear / math.sqrt(down * across)),
+            math.floor(20 * math.log(across)),
+        )
+        for down, shear, across in metrics.tolist()
+    }
+    loss = _STRICT_LOSS if plan.strict else _LOSS
+    return np.max([_needed_lags(plan.parts.tobytes(), band, each, lags, loss) for each in rounded], axis=0)
 
 
 @lru_cache(maxsize=256)
@@ -57,56 +64,89 @@ def _waves(length: int, lags: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return weight * np.cos(angle), weight * np.sin(angle), frequency * 2 * (_FREQUENCIES - 1) // length
 
 
-class Piece:
-    """A zone's values within a window, and the most `lags` down and across that it is asked for."""
+class Piece(NamedTuple):
+    """A zone's spans, and the window of them that counts."""
+
+    spans: np.ndarray
+    window: Window
+
+
+def stacks(pieces: Sequence[Piece], row_lags: int) -> Iterator[list[int]]:
+    """The pieces' numbers, in groups of like shape that are transformed at once.
+
+    With thousands of small zones, a round of calls for each would leave threads waiting on Python's lock.
+    """
+    shapes = [piece.window.shape for piece in pieces]
+    order = sorted(
+        (_length(height, row_lags), width, number) for number, (height, width) in enumerate(shapes)
+    )
+    for length, alike in groupby(order, itemgetter(0)):
+        stack: list[int] = []
+        for _, width, number in alike:
+            if stack and (len(stack) + 1) * length * width > _BATCH_CELLS:
+                yield stack
+                stack = []
+            stack.append(number)
+        yield stack
+
+
+@lru_cache(maxsize=4096)
+def _length(height: int, row_lags: int) -> int:
+    return scipy.fft.next_fast_len(height + min(row_lags, height - 1), real=True)
+
+
+class Stack:
+    """Some pieces of a lattice's values, and the most `lags` down and across that they are asked for."""
 
     def __init__(
-        self, values: np.ndarray, spans: np.ndarray, window: Window, lags: tuple[int, int], needed: np.ndarray
+        self, values: np.ndarray, pieces: Sequence[Piece], lags: tuple[int, int], needed: np.ndarray
     ) -> None:
-        self._values, self._spans, self._window = values, spans, window
-        height, width = window.shape
-        self.lags = min(lags[0], height - 1), min(lags[1], width - 1)
-        # A low piece cuts the band short, which spreads it over all frequencies.
+        self._values, self._spans = values, np.concatenate([piece.spans for piece in pieces])
+        self._starts = np.cumsum([0, *(len(piece.spans) for piece in pieces)])
+        self._windows = np.array([piece.window for piece in pieces], np.int64)
+        self._shapes = self._windows[:, 1::2] - self._windows[:, ::2]
+        height, width = self._shapes.max(axis=0).tolist()
+        self._lags = min(lags[0], height - 1), min(lags[1], width - 1)
+        # A low stack cuts the band short, which spreads it over all frequencies.
         self._needed = needed if height > lags[0] else np.full(_FREQUENCIES, lags[1])
 
-    def _cut(
-        self, window: Window, rows: int, tilt: np.ndarray | None, pivot: np.ndarray | None
-    ) -> np.ndarray:
-        out = np.zeros((rows, window.shape[1]), np.float32)
-        cut_out(self._values, self._spans, *window, out)
-        if tilt is not None and pivot is not None:
-            down, across = np.ogrid[:rows, window.left - self._window.left : window.right - self._window.left]
-            out *= 1 + tilt[0] * (down - pivot[0]) + tilt[1] * (across - pivot[1])
+    def _cut(self, chosen: range, rows: int, columns: range, tilts: np.ndarray | None) -> np.ndarray:
+        out, own = np.zeros((len(chosen), rows, len(columns)), np.float32), slice(chosen.start, chosen.stop)
+        cut_out_each(
+            self._values, self._spans, self._starts[own.start :], self._windows[own], columns.start, out
+        )
+        if tilts is not None:
+            level, down, across = tilts[own].T[..., None, None]
+            out *= level + down * np.arange(rows)[:, None] + across * np.array(columns)
         return out
 
-    def lag_products(
-        self, tilt: np.ndarray | None = None, pivot: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The products at [lags[0] + i, j] for j ≥ 0, and the row and column in the window of the values' centre.
+    def lag_products(self, tilts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each piece's products at [lags down + i, j] for j ≥ 0, and its values' centre within its window.
 
-        With `tilt`, each value is first multiplied by 1 + tilt·(its place − `pivot`). What `needed_lags` found to
-        carry no weight is left out, so the products serve for that band alone.
+        With `tilts`, a piece's values are first multiplied by the plane tilt·(1, row, column). What `needed_lags`
+        found to carry no weight is left out, so the products serve for that band alone.
         """
-        window, (height, width) = self._window, self._window.shape
-        length = scipy.fft.next_fast_len(height + self.lags[0], real=True)
-        cosines, sines, places = _waves(length, self.lags[0])
-        lags = np.minimum(self._needed[places], self.lags[1])
-        spectra = np.zeros((2, len(lags), self.lags[1] + 1))
-        history, moments, scale = np.zeros(spectra.shape, np.float32), np.zeros(4), 0.0
-        step = max(_BATCH_CELLS // length // 64, 1) * 64
-        for left in range(window.left, window.right, step):
-            batch = self._cut(
-                window._replace(left=left, right=min(left + step, window.right)), length, tilt, pivot
-            )
-            add_moments(batch[:height], left - window.left, moments)
-            if scale := scale or math.sqrt(
-                moments[1]
-            ):  # Any size near the values' keeps squares within float32.
-                transformed = scipy.fft.rfft(batch, axis=0).view(np.float32)
-                add_cross_spectra(transformed, np.float32(1 / scale), lags, history, spectra)
-        count, centre = int(moments[0]), moments[2:] / (moments[1] or 1)
+        (height, width), every = self._shapes.max(axis=0).tolist(), range(len(self._shapes))
+        length = _length(height, self._lags[0])
+        cosines, sines, places = _waves(length, self._lags[0])
+        lags = np.minimum(self._needed[places], self._lags[1])
+        spectra = np.zeros((len(every), 2, len(lags), self._lags[1] + 1))
+        history, moments = np.zeros(spectra.shape, np.float32), np.zeros((len(every), 4))
+        sizes, step = np.zeros(len(every)), max(-(-_BATCH_CELLS // length // 64), 1) * 64
+        for left in range(0, width, step):
+            batch = self._cut(every, length, range(left, min(left + step, width)), tilts)
+            add_moments(batch, height, left, moments)
+            # Any size near the values' keeps squares within float32.
+            sizes = np.where(sizes > 0, sizes, np.sqrt(moments[:, 1]))
+            if sizes.any():
+                transformed = scipy.fft.rfft(batch, axis=1).view(np.float32)
+                add_cross_spectra(transformed, sizes, lags, history, spectra)
+        even, odd = cosines @ spectra[:, 0], sines @ spectra[:, 1]
+        products = np.concatenate([(even + odd)[:, :0:-1], even - odd], axis=1) * sizes[:, None, None] ** 2
         # Few values have few near pairs, whose small sum float32's rounding would blur.
-        if count**2 * (self.lags[0] + 1) / height < 3 * length * width:
-            return direct_lag_products(self._cut(window, height, tilt, pivot), count, *self.lags), centre
-        even, odd = cosines @ spectra[0], sines @ spectra[1]
-        return np.concatenate([(even + odd)[:0:-1], even - odd]) * scale**2, centre
+        counts, (heights, widths) = moments[:, 0], self._shapes.T
+        near = counts**2 * np.minimum(self._lags[0] + 1, heights) / heights
+        for p in np.flatnonzero((counts > 0) & (near < 3 * length * widths)).tolist():
+            values = self._cut(range(p, p + 1), heights[p], range(widths[p]), tilts)[0]
+            products[p] = direct_lag_products(values, int(counts[p]), *self._lags)
+        return products, moments[:, 2:] / np.where(moments[:, 1:2] > 0, moments[:, 1:2], 1)

@@ -47,12 +47,9 @@ class LocalMetric:
             min(math.sqrt((side / determinant).max()), _MOST_STRETCH / self.pixel) for side in (across, down)
         ]
 
-    def at(self, row: float, column: float) -> np.ndarray:
-        """(E, F, G) at a pixel."""
-        height, width = self.window.shape
-        return metric_at(
-            self.nodes, (row + 0.5 - self.window.top) / height, (column + 0.5 - self.window.left) / width
-        )
+    def at(self, pixels: np.ndarray) -> np.ndarray:
+        """(E, F, G) at each of some pixels, given as rows of (row, column)."""
+        return metric_at(self.nodes, (pixels + 0.5 - (self.window.top, self.window.left)) / self.window.shape)
 
     def lags(self, metres: float, cell: int = 1) -> tuple[int, int]:
         """The most rows and columns, of `cell` pixels each, between two points that lie within `metres`."""

@@ -47,7 +47,8 @@ def _far_sum(plan: PairPlan, level: int, cells: np.ndarray, values: np.ndarray) 
     dense = np.zeros((bottom - top, right - left), np.float32)
     np.add.at(dense, (cells[:, 0] - top, cells[:, 1] - left), values)
     lattice = Lattice(dense, top, left, band.cell, plan, metric)
-    total = lattice.owned_sum(*lattice.whole(), band)
+    spans, held = lattice.whole()
+    total = float(lattice.owned_sums([spans], held, band)[0])
     if plan.grid.wraps:
         total += _across_seam(plan, level, cells, values, metric)
     if level + 1 == len(plan.bands):
