@@ -31,3 +31,10 @@ def check_level(level: Any) -> None:
     if not _is_real(level) or not 0 < level < 1:
         shown = level if _is_real(level) else repr(level)
         raise InputError(f"The confidence level is {shown}. Give a share between 0 and 1, such as 0.95.")
+
+
+def metres(value: Any, name: str) -> float:
+    """A length as a float, refused unless it is finite and above zero."""
+    if not _is_real(value) or not 0 < value < math.inf:
+        raise InputError(f"{name} is {value!r:.60}. Give a number of metres above zero.")
+    return float(value)

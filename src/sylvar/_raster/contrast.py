@@ -16,9 +16,9 @@ from sylvar._io.tabular.zones import read_zones
 from sylvar._raster.aggregate import UNKNOWN_ERROR, aggregate
 from sylvar._raster.map_input import read_map
 from sylvar._raster.maps import build_map
-from sylvar._raster.zonal import make_domain, zonal_sums
+from sylvar._raster.zonal import HECTARE, make_domain, zonal_sums
 from sylvar._raster.zoning import is_raster, make_zoning
-from sylvar._result import Estimate
+from sylvar._result import ALL, Estimate
 
 
 class _TwoZones(DerivedLayer):
@@ -87,11 +87,11 @@ def zone_difference(
         within = dict(zip(sums.names, np.nan_to_num(terms[name] * area**2), strict=True))
         # Twice the sum across the zones, from the sums within their union, their overlap and their remainders.
         overlap = within.get("2", 0) - within.get("3", 0) - within.get("4", 0)
-        across = within["(all)"] + (overlap if "2" in row else -within["0"] - within["1"])
+        across = within[ALL] + (overlap if "2" in row else -within["0"] - within["1"])
         components[name] = float(terms[name][a] + terms[name][b] - across / (area[a] * area[b]))
     notes = (*facts.notes, *domain.notes, *sums.remarks)
     if sums.missing_area[0] > 0:
-        notes += (f"Left out for lack of a value: {sums.missing_area[0] / 1e4:,.4g} ha.",)
+        notes += (f"Left out for lack of a value: {sums.missing_area[0] / HECTARE:,.4g} ha.",)
     if not source.has_error:
         components, notes = dict.fromkeys(components, np.nan), (*notes, UNKNOWN_ERROR)
     difference, count = float(sums.mean[a] - sums.mean[b]), int(sums.count[0])

@@ -1,8 +1,6 @@
 """Lidar predictors for field plots, from the nearest shot."""
 
-import math
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
 import geopandas as gpd
@@ -10,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from sylvar._arguments import metres
 from sylvar._errors import InputError
 from sylvar._grid import ground_positions, parse_crs
 from sylvar._io.tabular.columns import find_column, has_column, source_of
@@ -44,8 +43,7 @@ def match_shots(
         with no shot near enough, so a fit leaves it out. ``attrs["notes"]`` counts such plots.
     """
     names = [predictors] if isinstance(predictors, str) else list(predictors)
-    if not isinstance(match_distance, Real) or not 0 < float(match_distance) < math.inf:
-        raise InputError(f"match_distance is {match_distance!r}. Give metres, such as 120.")
+    match_distance = metres(match_distance, "match_distance")
     table = read_points(plots).copy(deep=False)
     at, points = read_coordinates(table), read_coordinates(shots, columns=names)
     if at.crs is None or points.crs is None:
@@ -58,7 +56,7 @@ def match_shots(
     columns = pd.DataFrame(read_variables(points.table, names, classes), pd.RangeIndex(len(points.x)))
     centres = ground_positions(*transformed(at.x, at.y, at.crs, crs), crs)
     complete = np.flatnonzero(columns.notna().all(axis=1))
-    pairs = _pairs(centres, points.x[complete], points.y[complete], crs, float(match_distance))
+    pairs = _pairs(centres, points.x[complete], points.y[complete], crs, match_distance)
     if pairs.empty:
         raise InputError(
             f"No plot of {source_of(table)} lies within {match_distance:g} m of a shot of {source} that has "

@@ -5,7 +5,6 @@ import threading
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from numbers import Real
 from typing import Any
 
 import geopandas as gpd
@@ -15,6 +14,7 @@ from affine import Affine
 from rasterio.features import shapes
 
 from sylvar import _limits
+from sylvar._arguments import metres
 from sylvar._errors import InputError, warn
 from sylvar._grid import Grid, Window, parse_crs
 from sylvar._io.rasters.layer import Layer
@@ -102,9 +102,10 @@ def detect(
 
 
 def _segmenter(layer: Layer, min_height: Any, crown_diameter: Any, max_crown_radius: Any) -> Segmenter:
-    for name, value in (("min_height", min_height), ("max_crown_radius", max_crown_radius)):
-        if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            raise InputError(f"{name} is {value!r}. Give a number of metres above zero.")
+    min_height, max_crown_radius = (
+        metres(min_height, "min_height"),
+        metres(max_crown_radius, "max_crown_radius"),
+    )
     try:
         intercept, slope = map(float, crown_diameter)
     except (TypeError, ValueError):
@@ -120,7 +121,7 @@ def _segmenter(layer: Layer, min_height: Any, crown_diameter: Any, max_crown_rad
             f"{layer.name} has cells of {max(dy, dx):.3g} m, in which single trees cannot be seen. "
             "Give a canopy height model with cells of 2 m or less, and check its CRS."
         )
-    return Segmenter(dy, dx, float(min_height), (intercept, slope), float(max_crown_radius))
+    return Segmenter(dy, dx, min_height, (intercept, slope), max_crown_radius)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import geopandas as gpd
@@ -13,8 +12,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
+from sylvar._arguments import metres
 from sylvar._display import PALETTE, axes, html_card, text_card
-from sylvar._errors import InputError, warn
+from sylvar._errors import warn
 from sylvar.trees._survey import Points, Survey, coordinates, read_survey
 
 # Monnet (2011): room for the error of the stem's position, and for a lean that grows with its height.
@@ -175,10 +175,8 @@ def match_survey(survey: Survey, max_distance: float | None) -> Matching:
     stems = survey.stems
     if max_distance is None:
         limits = LIMIT_AT_GROUND + LIMIT_PER_METRE * stems.height
-    elif isinstance(max_distance, Real) and 0 < max_distance < math.inf:
-        limits = np.full(len(stems.height), float(max_distance))
     else:
-        raise InputError(f"max_distance is {max_distance!r}. Give a number of metres above zero.")
+        limits = np.full(len(stems.height), metres(max_distance, "max_distance"))
     partner = _assign(survey.tops, stems, limits)
 
     cautions, notes = [], []

@@ -15,9 +15,7 @@ from sylvar._io.tabular import placing
 from sylvar._io.tabular.columns import find_column, labels, listed, matching_names, source_of
 from sylvar._io.tabular.shapes import declared_crs, from_shape_column, parsed_crs, with_shapes
 from sylvar._io.tabular.tables import TableSource, load_table
-
-# The estimates call the union of all zones by this name.
-WHOLE_DOMAIN = "(all)"
+from sylvar._result import ALL
 
 
 def read_zones(
@@ -107,10 +105,8 @@ def _names(table: gpd.GeoDataFrame, field: str | None) -> np.ndarray:
     if field is None and column != "zone":
         placing.add_note(table, f"the zones are named by the column {column!r}.")
     names = labels(table[column]).to_numpy(copy=True)
-    if (names == WHOLE_DOMAIN).any():
-        raise InputError(
-            f"{source} has a zone called {WHOLE_DOMAIN}, the name of the whole domain. Rename it."
-        )
+    if (names == ALL).any():
+        raise InputError(f"{source} has a zone called {ALL}, the name of the whole domain. Rename it.")
     # A feature without a name is still part of the domain, and may have nothing to do with another such.
     if (unnamed := np.flatnonzero(pd.isna(names))).size:
         names[unnamed] = [f"(unnamed {position + 1})" for position in unnamed]
