@@ -113,8 +113,10 @@ def test_bad_factors_are_refused(options, message):
 
 
 def test_a_table_of_areas_keeps_its_level():
-    table = sv.estimate.AreaEstimates({"A": ESTIMATE}).to_frame(level=0.8)
-    row = sv.convert(table, "carbon").iloc[0]
+    areas = sv.estimate.AreaEstimates({"A": ESTIMATE})
+    with pytest.raises(sv.InputError, match="to_frame"):
+        sv.convert(areas, "carbon")
+    row = sv.convert(areas.to_frame(level=0.8), "carbon").iloc[0]
     assert row.level == 0.8
     assert (row.ci_low, row.ci_high) == pytest.approx(0.47 * np.array(ESTIMATE.interval(0.8)))
 

@@ -35,6 +35,12 @@ def test_rasters_add_the_pixels_own_errors(field, units, landscape, districts):
     assert found.to_frame().area_ha.tolist() == pytest.approx([324, 81, 81, 81, 81])
 
 
+def test_plots_are_not_placed_in_zones_without_a_crs(field, plots, landscape, districts):
+    zones = districts.set_crs(None, allow_override=True)
+    with pytest.raises(sv.InputError, match=r"has no CRS.*read_zones"):
+        sv.estimate.model_assisted(field, plots, landscape, zones=zones)
+
+
 @pytest.mark.parametrize("generalised", [False, True])
 def test_the_hierarchical_covariance_equals_the_dense_formula(generalised, field, first, units):
     X, Z = (np.column_stack([np.ones(400), first[name]]) for name in ("lidar", "sar"))

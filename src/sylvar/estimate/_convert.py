@@ -13,6 +13,7 @@ from sylvar._display import readable
 from sylvar._errors import InputError
 from sylvar._io.tabular.tables import numeric_columns, read_table, source_name
 from sylvar._result import ALL, Estimate, satterthwaite, t_quantile
+from sylvar.estimate._areas import AreaEstimates
 
 CARBON_FRACTION = 0.47  # The IPCC's default for forest biomass.
 CO2_PER_CARBON = 44 / 12
@@ -257,6 +258,8 @@ def convert(
             raise InputError(
                 "A map is not converted, but its estimates are: give convert a table from aggregate."
             )
+        if isinstance(result, AreaEstimates):
+            raise InputError("Estimates for areas are converted as a table. Give convert their to_frame().")
         return _convert_table(result, conversion, level, units)
     if isinstance(result, Converted):
         level = level or result._level

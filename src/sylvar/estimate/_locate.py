@@ -9,12 +9,12 @@ import pandas as pd
 import shapely
 
 from sylvar._errors import InputError
-from sylvar._grid import Grid, full_turn, parse_crs, same_crs, transformer
+from sylvar._grid import Grid, full_turn, parse_crs
 from sylvar._io.rasters.layer import Layer
 from sylvar._io.rasters.mask import as_mask
 from sylvar._io.rasters.raster import as_layer
 from sylvar._io.tabular.columns import has_column, source_of
-from sylvar._io.tabular.placing import add_note
+from sylvar._io.tabular.placing import add_note, transformed
 from sylvar._io.tabular.points import read_coordinates, read_points
 from sylvar._io.tabular.position_names import find_pair
 from sylvar._io.tabular.shapes import has_shapes
@@ -123,10 +123,13 @@ def rows_by_code(codes: np.ndarray) -> dict[str, np.ndarray]:
 
 def _in_polygons(zones: Any, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The pairs (zone, row) of each point in a polygon."""
-    placed = read_coordinates(points)
-    x, y, crs = placed.x, placed.y, parse_crs(zones.crs)
-    if not same_crs(placed.crs, crs):
-        x, y = transformer(placed.crs, crs).transform(x, y)
+    if zones.crs is None:
+        raise InputError(
+            f"{source_of(zones)} has no CRS, so no point can be placed in a zone. "
+            "Give sylvar.read_zones(zones, crs=...) as the zones."
+        )
+    placed, crs = read_coordinates(points), parse_crs(zones.crs)
+    x, y = transformed(placed.x, placed.y, placed.crs, crs)
     parts, owners = shapely.get_parts(zones.geometry.to_numpy(), return_index=True)
     shifts = [0.0]
     if crs.is_geographic:
