@@ -129,7 +129,7 @@ def _in_polygons(zones: Any, points: pd.DataFrame) -> tuple[np.ndarray, np.ndarr
             "Give sylvar.read_zones(zones, crs=...) as the zones."
         )
     placed, crs = read_coordinates(points), parse_crs(zones.crs)
-    x, y = transformed(placed.x, placed.y, placed.crs, crs)
+    x, y = transformed(placed.x, placed.y, parse_crs(placed.crs), crs)
     parts, owners = shapely.get_parts(zones.geometry.to_numpy(), return_index=True)
     shifts = [0.0]
     if crs.is_geographic:
