@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sylvar import _limits
+from sylvar._arguments import number_up_to
 from sylvar._errors import InputError, SylvarError
 from sylvar._io.files import existing_path, unzipped, zip_members
 from sylvar._io.tabular import granule
@@ -71,8 +72,8 @@ def read_gedi(
     """
     if product not in (None, "L2A", "L4A"):
         raise InputError(f"product is {product!r}. Give 'L2A' or 'L4A'.")
-    if min_sensitivity is not None and not 0 <= min_sensitivity <= 1:
-        raise InputError(f"min_sensitivity is {min_sensitivity}. Give a share, such as 0.95.")
+    if min_sensitivity is not None:
+        min_sensitivity = number_up_to(min_sensitivity, "min_sensitivity", 1, "Give a share, such as 0.95.")
     files = granule_files(paths)
     further = [columns] if isinstance(columns, str) else list(columns)
     inside = None if domain is None else domain_test(domain)
