@@ -24,7 +24,7 @@ def test_values_worked_by_hand():
 @pytest.mark.parametrize("none", [sv.Exponential(0), sv.Gaussian(50, nugget=1), NESTED.with_range(0)])
 def test_no_correlation(none):
     assert not none(np.array([[0.0, 1.0]])).any()
-    assert none.reach(1e-5) == 0
+    assert none._reach(1e-5) == 0
     assert none._parts().shape == (0, 3)
 
 
@@ -34,7 +34,7 @@ def test_reach_leaves_that_share_of_the_plane_integral(rho, loss):
     def beyond(start):
         return quad(lambda d: d * rho(d), start, 5000, points=[200, 900], epsabs=1e-12, limit=200)[0]
 
-    assert beyond(rho.reach(loss)) / beyond(0) == pytest.approx(loss, rel=1e-4)
+    assert beyond(rho._reach(loss)) / beyond(0) == pytest.approx(loss, rel=1e-4)
 
 
 @pytest.mark.parametrize("rho", EVERY)

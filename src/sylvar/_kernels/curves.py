@@ -48,7 +48,7 @@ class Curve:
 
 
 # Orientations: as it is, transposed, turned half round, and both.
-HILBERT = Curve("hilbert", 2, 8, 4, ((0, 2, 3, 1), (0, 1, 3, 2), (3, 1, 0, 2), (3, 2, 0, 1)), (1, 0, 0, 3))
+HILBERT = Curve("hilbert", 2, 8, 3, ((0, 2, 3, 1), (0, 1, 3, 2), (3, 1, 0, 2), (3, 2, 0, 1)), (1, 0, 0, 3))
 # Orientations: as it is, rows reversed, columns reversed, and both.
 PEANO = Curve(
     "peano",
@@ -87,6 +87,11 @@ def _count_leaves(mask: np.ndarray, top: int, left: int, leaf: int, counts: np.n
         for row in range(max(top + i * leaf, 0), min(top + (i + 1) * leaf, height)):
             for column in range(width):
                 inside[column] += mask[row, column]
+        if leaf == 8:  # One product adds a word's eight bytes.
+            words, line = sums.view(np.uint64), counts[i]
+            for j in range(line.size):
+                line[j] = words[j] * np.uint64(0x0101010101010101) >> np.uint64(56)
+            continue
         at = np.uint64(0)
         for j in range(counts.shape[1]):
             total = 0

@@ -49,6 +49,17 @@ def decode(
 
 
 @kernel
+def reaches(values: np.ndarray, low: float, high: float) -> bool:
+    """Whether any value of a 2-D array lies at or beyond either bound."""
+    found = False
+    for i in range(values.shape[0]):
+        row = np.ascontiguousarray(values[i])
+        for j in range(row.size):
+            found |= (row[j] <= low) | (row[j] >= high)
+    return found
+
+
+@kernel
 def look_up(codes: np.ndarray, table: np.ndarray) -> np.ndarray:
     """table[codes] for flat bytes, without the wide indices that NumPy would make first."""
     found = np.empty(codes.size, np.uint8)

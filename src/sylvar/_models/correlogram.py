@@ -70,7 +70,7 @@ class Correlogram(ABC):
                 total += sill * shape._correlation(metres / shape.range)
         return total[()]
 
-    def reach(self, loss: float) -> float:
+    def _reach(self, loss: float) -> float:
         """The distance in metres beyond which lies the share `loss` of the plane integral ∫ρ(d)·2πd dd.
 
         For the exponential shape that share is (1 + t)·exp(−t), with t = d·ln 20/range.

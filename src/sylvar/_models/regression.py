@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from sylvar._errors import ModelError
+from sylvar._kernels.pixels import add_terms
 from sylvar._kernels.power import exp_where_positive, log_of_positive
 from sylvar._models.formula import Expression, Formula
 from sylvar._models.model import FitRecord, FittedPlots, Model, digest
@@ -39,23 +40,17 @@ class Residual:
         return self.typical if self.weights is None else self.sigma / np.sqrt(self.weights.evaluate(columns))
 
 
-def _blank_infinite(values: np.ndarray) -> np.ndarray:
-    if (infinite := np.isinf(values)).any():
-        values[infinite] = np.nan
-    return values
-
-
 def _weighted_sum(coefficients: Sequence[float], columns: Sequence[Any]) -> np.ndarray:
     """Σ b·x in a fresh array, NaN where it is not finite. Equal rows give equal bits, unlike with BLAS."""
     pairs = list(zip(coefficients, columns, strict=True))
-    (b, column), *others = (pair for pair in pairs if np.ndim(pair[1]))
-    total = column * b
-    scratch = np.empty_like(total) if others else None
-    for b, column in others:
-        total += np.multiply(column, b, out=scratch)
-    if constant := sum(b * column for b, column in pairs if not np.ndim(column)):
-        total += constant
-    return _blank_infinite(total)
+    varying = [(b, np.require(column, np.float64, ["C", "W"])) for b, column in pairs if np.ndim(column)]
+    constant = float(sum(b * column for b, column in pairs if not np.ndim(column)))
+    total = np.empty(varying[0][1].shape)
+    for start in range(0, len(varying), 3):  # Each length of a tuple is compiled anew.
+        factors, arrays = zip(*varying[start : start + 3], strict=True)
+        flat = tuple(array.reshape(total.size) for array in arrays)
+        add_terms(flat, np.array(factors, np.float64), constant, start == 0, total.ravel())
+    return total
 
 
 def linear_mean(b: np.ndarray, columns: Sequence[Any]) -> tuple[np.ndarray, Iterator[Any]]:

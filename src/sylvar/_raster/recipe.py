@@ -10,11 +10,13 @@ import numpy as np
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window
 from sylvar._io.rasters.layer import Layer
-from sylvar._kernels.pixels import pixel_loadings, pixel_standard_error
+from sylvar._kernels.pixels import pixel_loadings, pixel_standard_error, unrolled_standard_error
 from sylvar._models.protocol import Evaluation
 
 # Pixels evaluated at once: few enough for the cache, and enough to hide Python's overhead.
 STRIP_PIXELS = 1 << 17
+# So many gradient columns go to a kernel as a tuple. That spares a copy, but each length is compiled anew.
+_FEW = 6
 
 
 class Recipe(Protocol):
@@ -87,18 +89,21 @@ def strip_pixels(recipe: Recipe) -> int:
 def evaluate_window(
     recipe: Recipe, layers: Mapping[str, Layer], window: Window
 ) -> Iterator[tuple[slice, Evaluation]]:
-    """A window's pixels in row order, a strip at a time, each with its place in the flattened window."""
+    """A window's pixels in row order, a strip at a time, each with its place in the flattened window.
+
+    A strip's arrays are overwritten by the next one's, since fresh memory would cost as much as the work.
+    """
     width, tile_rows = window.shape[1], next(iter(layers.values())).tile[0]
     step = max(strip_pixels(recipe) // width, 1)
+    buffers = {name: np.empty(layer.depth * step * width) for name, layer in layers.items()}
     for panel in window.split(-(-256 // tile_rows) * tile_rows, window.right):
         arrays = {name: layer.read(panel) for name, layer in layers.items()}
         for top in range(0, panel.shape[0], step):
-            columns = {
-                name: np.asarray(array[..., top : top + step, :], np.float64, "C").reshape(
-                    *array.shape[:-2], -1
-                )
-                for name, array in arrays.items()
-            }
+            columns = {}
+            for name, array in arrays.items():
+                strip = array[..., top : top + step, :]
+                np.copyto(buffers[name][: strip.size].reshape(strip.shape), strip)
+                columns[name] = buffers[name][: strip.size].reshape(*array.shape[:-2], -1)
             first, end = panel.top + top - window.top, min(panel.top + top + step, panel.bottom) - window.top
             yield slice(first * width, end * width), recipe.evaluate(columns)
 
@@ -109,10 +114,9 @@ def _varying(evaluation: Evaluation, root: np.ndarray) -> tuple[Any, np.ndarray,
     varies = np.array([np.ndim(column) > 0 for column in columns], bool)
     arrays = [np.require(column, np.float64, ["C", "W"]) for column in compress(columns, varies)]
     offsets = np.array(list(compress(columns, ~varies)), np.float64) @ root[~varies]
-    # A tuple spares a copy, but each length of one is compiled anew.
     packed = (
         tuple(arrays)
-        if 0 < len(arrays) <= 6
+        if 0 < len(arrays) <= _FEW
         else np.reshape(arrays, (len(arrays), evaluation.prediction.size))
     )
     return packed, np.ascontiguousarray(root[varies]), offsets
@@ -130,5 +134,13 @@ def loadings(evaluation: Evaluation, root: np.ndarray) -> np.ndarray:
 
 def standard_error(evaluation: Evaluation, root: np.ndarray, out: np.ndarray) -> None:
     """Write each pixel's √(Σ loading² + residual SD²) to `out`."""
-    sd = np.atleast_1d(np.asarray(evaluation.residual_sd, np.float64))
-    pixel_standard_error(evaluation.prediction, *_varying(evaluation, root), sd, out)
+    prediction, sd = (
+        np.require(np.atleast_1d(each), np.float64, ["C", "W"])
+        for each in (evaluation.prediction, evaluation.residual_sd)
+    )
+    columns, factors, offsets = _varying(evaluation, root)
+    if isinstance(columns, tuple) and 0 < offsets.size <= _FEW + 1:
+        rows = tuple(map(tuple, np.column_stack([offsets, factors.T]).tolist()))
+        unrolled_standard_error(prediction, columns, rows, sd, out)
+    else:
+        pixel_standard_error(prediction, columns, factors, offsets, sd, out)

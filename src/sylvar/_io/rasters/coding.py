@@ -9,7 +9,7 @@ import numpy as np
 from sylvar._errors import InputError
 from sylvar._grid import Window
 from sylvar._io.rasters.layer import DerivedLayer, Layer, remark
-from sylvar._kernels.decode import decode
+from sylvar._kernels.decode import decode, reaches
 
 # Nothing in a forest measures this much. It takes in ±3.4e38, infinity and NetCDF's default of 9.97e36.
 _HUGE = 1e20
@@ -73,7 +73,7 @@ class Coding:
         """Whether stored numbers are their own values, which is far quicker to see than they are to copy."""
         if self.is_scaled or self.valid or self.codes.size or values.dtype != self.dtype:
             return False
-        return not ((values <= self._bounds[0]).any() or (values >= self._bounds[1]).any())
+        return not reaches(values, self._bounds[0], self._bounds[1])
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Decode a contiguous 2-D array of `dtype` in place."""

@@ -132,7 +132,7 @@ class Stack:
         lags = np.minimum(self._needed[places], self._lags[1])
         spectra = np.zeros((len(every), 2, len(lags), self._lags[1] + 1))
         history, moments = np.zeros(spectra.shape, np.float32), np.zeros((len(every), 4))
-        sizes, step = np.zeros(len(every)), max(-(-_BATCH_CELLS // length // 64), 1) * 64
+        sizes, step = np.zeros(len(every)), max(_BATCH_CELLS // length // 64, 1) * 64
         for left in range(0, width, step):
             batch = self._cut(every, length, range(left, min(left + step, width)), tilts)
             add_moments(batch, height, left, moments)

@@ -92,7 +92,7 @@ def plan_pairs(
     metric = LocalMetric(grid, domain)
     short = correlogram.range < _SHORT_RANGE * metric.pixel * 1.05 and not grid.is_geographic
     # One pixel is added, since for a range under a pixel the nearest neighbours are the whole sum.
-    reach = correlogram.reach(_SHORT_LOSS if short else _LONG_LOSS) + metric.pixel
+    reach = correlogram._reach(_SHORT_LOSS if short else _LONG_LOSS) + metric.pixel
     bands: list[Band] = []
     while not bands or bands[-1].outer < math.inf:
         cell, inner = RATIO ** len(bands), bands[-1].outer if bands else 0.0
@@ -102,7 +102,7 @@ def plan_pairs(
             domain.shape
         )
         bands.append(Band(cell, inner, math.inf, reach) if last else Band(cell, inner, outer, outer))
-    plan = PairPlan(grid, parts, tuple(bands), 0, short, correlogram.reach(1e-15) + metric.pixel)
+    plan = PairPlan(grid, parts, tuple(bands), 0, short, correlogram._reach(1e-15) + metric.pixel)
     count = domain.size if count is None else min(count, domain.size)
     sparse_or_small = count < domain.size / 16 or count**2 / 2 <= _FEW_PAIRS or metric.gradient > _STEEP
     if count <= _MOST_CARRIED_PIXELS and sparse_or_small and plan.prefers_points(0, count, domain, metric):
