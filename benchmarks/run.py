@@ -56,8 +56,8 @@ def standard(count=200):
     return str(cases.height()), str(cases.zones(count))
 
 
-@cache
 def floor(path):
+    """Measured anew beside each contender, since a shared machine's speed drifts."""
     return measure("ours.decode", str(path), threads=1).cpu
 
 
@@ -88,7 +88,7 @@ def zonal():
 
 def errors():
     for form in ("linear", "power"):
-        near, far = (measure("ours.full_error", *standard(), form, metres) for metres in (200, 20_000))
+        far, near = (measure("ours.full_error", *standard(), form, metres) for metres in (20_000, 200))
         yield Row(f"All error terms, {form} / floor, CPU", near.cpu, floor(cases.height()), "≤", 4)
         yield Row(f"Range of 20 km / 200 m, {form}", far.wall, near.wall, "≤", 2)
     alone = measure("ours.full_error", *standard(), "power", 200, threads=1)
@@ -221,9 +221,8 @@ if __name__ == "__main__":
     print("| Ratio | Measured | Result | Target | Met |\n|---|---|---|---|---|")
     for row in rows:
         met = "peer not installed" if np.isinf(row.top) else "yes" if row.margin >= 1 else "NO"
-        print(
-            f"| {row.work} | {row.top:.3g} / {row.bottom:.3g} {row.unit} | {row.ratio:,.4g} | {row.sense} {row.target:,g} | {met} |"
-        )
+        measured = f"{row.top:.3g} / {row.bottom:.3g} {row.unit}"
+        print(f"| {row.work} | {measured} | {row.ratio:,.4g} | {row.sense} {row.target:,g} | {met} |")
     if rows := [row for row in rows if np.isfinite(row.top)]:
         chart(rows, RESULTS / "benchmarks.png")
         print(f"\nChart: {RESULTS / 'benchmarks.png'}")

@@ -76,12 +76,11 @@ def test_a_store_is_replaced_but_a_users_folder_is_not(tmp_path):
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["map.zarr", "mine", "notes.txt", "zarr.json"]
 
 
-@pytest.mark.parametrize("suffix", [".gpkg", ".geojson", ".shp"])
-def test_vectors_keep_shot_numbers_and_clashing_names(tmp_path, suffix):
+def test_vectors_keep_shot_numbers_and_clashing_names(tmp_path):
     columns = {"shot": np.array([91680600300633871] * 2, np.uint64), "fid": ["a", "a"], "h": 1.5, "H": 2.5}
     shots = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy([1, 2], [3, 4]), crs=4326)
-    write_vector(shots, tmp_path / f"s{suffix}")
-    back = read_table(tmp_path / f"s{suffix}")
+    write_vector(shots, tmp_path / "s.gpkg")
+    back = read_table(tmp_path / "s.gpkg")
     assert back.iloc[0, :4].tolist() == [91680600300633871, "a", 1.5, 2.5]
     assert back.crs.to_epsg() == 4326
 

@@ -162,3 +162,30 @@ def test_an_input_that_changes_during_the_run(site, monkeypatch):
 def test_a_urls_secrets_stay_out_of_the_results():
     text = 'path = "https://ann:secret@127.0.0.1/a.tif?token=secret" # x'
     assert outputs.without_secrets(text) == 'path = "https://127.0.0.1/a.tif" # x'
+
+
+def test_side_files_come_and_go_with_their_raster(site):
+    with rasterio.open(site / "inputs" / "true_biomass.tif") as file:
+        values, profile = (
+            file.read(),
+            file.profile | {"crs": "+proj=wag4 +R=6e6"},
+        )  # GeoTIFF cannot hold this CRS.
+    with rasterio.open(site / "odd.tif", "w", **profile) as file:
+        file.write(values)
+    out = run(site, '[map]\npath = "odd.tif"\n').out
+    assert "Wagner" in sv.open_raster(out / "prediction.tif").rio.crs.to_wkt()
+    (out / "prediction.tif.ovr").touch()
+    run(site, MAP)
+    assert [path.name for path in out.glob("prediction.*")] == ["prediction.tif"]
+
+
+def test_a_design_alone_does_not_remove_estimates(site, small):
+    sylvar("aggregate", small.biomass, "--out", site / "step")
+    sylvar("design", small.mask, small.shots, "--out", site / "step").refused("estimates.csv")
+
+
+def test_a_landscape_does_not_replace_a_users_files(tmp_path):
+    (tmp_path / "plots.csv").write_text("mine")
+    with pytest.raises(sv.OutputError, match=r"plots\.csv"):
+        sv.simulate.landscape(tmp_path, size=64)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

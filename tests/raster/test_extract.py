@@ -2,6 +2,7 @@
 
 import geopandas as gpd
 import numpy as np
+import oracles
 import pandas as pd
 import pyproj
 import pytest
@@ -152,3 +153,13 @@ def test_washington(data):
     assert_allclose(
         np.polyfit(known["cover"], known["agb_live_mg_ha"], 1), [3.280437602, -30.452885954], rtol=1e-6
     )
+
+
+def test_a_plot_over_the_edge_is_noted():
+    values = oracles.raster(np.tile(np.arange(10.0), (10, 1)))
+    west, south, _, north = values.rio.bounds()
+    points = gpd.points_from_xy([west + 15, west + 165], [(south + north) / 2 + 15] * 2, crs=values.rio.crs)
+    for shapes, radius in ((points, 35), (points.buffer(35), None)):
+        found = sv.extract({"v": values}, gpd.GeoDataFrame(geometry=shapes), radius=radius)
+        assert found["v"].tolist() == [0.25, 5]
+        assert any("1 of 2 plots reach over the edge of v" in note for note in found.attrs["notes"])

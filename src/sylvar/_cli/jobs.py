@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.", show_default=False)]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Run on N local worker processes.")]
 Threads = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Threads in each process. Left out: all the cores.")
+    int | None,
+    typer.Option(min=1, metavar="N", help="Threads in each process. Left out: its share of the cores."),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on a Dask scheduler's workers.")]
 

@@ -44,7 +44,8 @@ def trees(
     seed: Annotated[int, typer.Option(help="Of the allometry's bootstrap.")] = 0,
 ) -> None:
     """Detect trees, match them to stems, and predict tree and plot biomass by OLS, GLS and BLUP."""
-    from sylvar._errors import InputError
+    from sylvar._cli.jobs import require_local
+    from sylvar._errors import InputError, OutputError
     from sylvar._io.output.atomic import csv_text, refuse_overwriting
     from sylvar._io.rasters.raster import open_layer
     from sylvar._io.tabular.points import read_points
@@ -59,6 +60,11 @@ def trees(
     if equation is None and (r_squared, residual_sd) != (None, None):
         raise InputError("--r-squared and --residual-sd describe an --equation. Give that too.")
     refuse_overwriting(filter(None, [chm, stems, plots, allometry]), [out / name for name in _OUTPUTS])
+    require_local(out)
+    if not (out / "trees.json").exists() and (taken := [name for name in _OUTPUTS if (out / name).exists()]):
+        raise OutputError(
+            f"{out} holds {', '.join(taken)}, which no earlier run wrote. Choose another --out."
+        )
 
     # The tables come first, so that a mistake in them shows before the long pass over the raster.
     raster = open_layer(chm, band, nodata, crs, survey=False)

@@ -72,7 +72,7 @@ def check_job(job: Job) -> Findings:
     if not inputs.problems:
         with inputs.trying("The fit"):
             sections |= _trial_fit(job.settings, inputs)
-        sections["The run"] = [("writes", ", ".join(planned_names(job.settings)))]
+        sections["The run"] = [("writes", ", ".join(planned_names(job.settings, inputs)))]
     return Findings(sections, list(dict.fromkeys(inputs.problems)))
 
 

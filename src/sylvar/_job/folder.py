@@ -12,14 +12,18 @@ from pathlib import Path
 import locket
 
 from sylvar._errors import OutputError, warn
-from sylvar._io.output.atomic import refuse_overwriting, write_json
+from sylvar._io.output.atomic import SIDE_SUFFIXES, refuse_overwriting, write_json
 
 RECORD = "run.json"
 RECORD_VERSION = 1
+_RASTERS = ("segments", "prediction", "map")
+# GDAL lays these over a GeoTIFF, whoever wrote them, so they come and go with it. The first may hold its CRS.
+_SIDE_FILES = {f"{raster}.tif{side}": f"{raster}.tif" for raster in _RASTERS for side in SIDE_SUFFIXES}
 # Only these are ever removed, whatever a run.json lists.
 RESULT_NAMES = (
     *("estimates.csv", "comparison.csv", "design.json", "model.json", "shot_model.json", "sample.gpkg"),
-    *(f"{raster}.{suffix}" for raster in ("segments", "prediction", "map") for suffix in ("tif", "zarr")),
+    *_SIDE_FILES,
+    *(f"{raster}.{suffix}" for raster in _RASTERS for suffix in ("tif", "zarr")),
     "report.html",
     RECORD,
 )
@@ -55,7 +59,7 @@ class OutputFolder:
 
     def displaced(self, names: Collection[str]) -> list[str]:
         """The earlier results that writing these names would remove without replacing them."""
-        return [name for name in self._earlier_results() if name not in names]
+        return [name for name in self._earlier_results() if name not in (*names, *_SIDE_FILES)]
 
     def checkpoints(self, fingerprint: str) -> Path:
         """Where this fingerprint's block summaries go. Those of any other are removed."""
@@ -104,7 +108,8 @@ class OutputFolder:
                 raise OutputError(
                     f"{self.path} holds the results of a newer sylvar. Upgrade, or choose another folder."
                 )
-            return [name for name in RESULT_NAMES if name in listed and os.path.lexists(self.path / name)]
+            ours = (name for name in RESULT_NAMES if _SIDE_FILES.get(name, name) in listed)
+            return [name for name in ours if os.path.lexists(self.path / name)]
         except (OSError, ValueError, LookupError, TypeError):
             return []
 

@@ -19,6 +19,7 @@ from sylvar._job.fingerprint import library_versions
 from sylvar._job.folder import RECORD, RECORD_VERSION, RESULT_NAMES
 from sylvar._job.inputs import Inputs
 from sylvar._job.settings import RasterFile, Settings
+from sylvar._job.shot_steps import is_l4a
 from sylvar._models.protocol import Evaluation
 from sylvar._raster.map_file import write_map
 from sylvar._raster.map_input import open_map, read_map
@@ -48,11 +49,12 @@ def raster_names(job: Settings) -> dict[str, str]:
     }
 
 
-def planned_names(job: Settings) -> list[str]:
+def planned_names(job: Settings, inputs: Inputs) -> list[str]:
     """The files that a job may write, so that a clash shows before the work and not after it."""
     has_shot_model, has_design = bool(job.shots and job.shots.formula), job.shots and job.domain.mask
+    has_values = inputs.shots is not None and job.shots and (job.shots.value or is_l4a(inputs.shots))
     wanted = {
-        "estimates.csv": True,
+        "estimates.csv": job.has_map or job.is_survey or has_shot_model or has_values,
         "comparison.csv": job.coarse,
         "design.json": has_design,
         "sample.gpkg": has_design,

@@ -54,7 +54,7 @@ def run_job(
         inputs = _open_job(job)
         outputs.refuse_joining_tiles(settings, out)
         with output_folder(out, fingerprint.local_paths + [str(job.path)] * bool(job.path)) as folder:
-            folder.reserve(planned := outputs.planned_names(settings))
+            folder.reserve(planned := outputs.planned_names(settings, inputs))
             if (stale := folder.displaced(planned)) and job.path is None:
                 raise OutputError(
                     f"{out} holds the results of another run, whose {', '.join(stale)} would be removed. "
@@ -153,7 +153,9 @@ def _blank_results(job: Job, out: Path, truth: pd.DataFrame | None) -> Results:
         job_name=job.name,
         job_text=outputs.without_secrets(job.text),
         settings=_public(job.settings.model_dump(exclude_none=True)),
-        command=job.command or shlex.join(["sylvar", "run", str(job.path), "--out", str(out)]),
+        command=outputs.without_secrets(
+            job.command or shlex.join(["sylvar", "run", str(job.path), "--out", str(out)])
+        ),
         version=__version__,
         seed=job.settings.seed,
         started=datetime.now(UTC).isoformat(timespec="seconds"),

@@ -22,13 +22,18 @@ from sylvar.estimate._shot_model import shot_values
 from sylvar.estimate._tracks import tracks
 
 
+def is_l4a(shots: pd.DataFrame) -> bool:
+    """Whether the shots carry their own biomass models."""
+    return shots.attrs.get("product") == "L4A"
+
+
 def shot_rows(job: Settings, inputs: Inputs, results: Results) -> list[pd.DataFrame]:
     """The design, and the ``hybrid``, ``hybrid_all_shots`` and ``tracks`` rows."""
     if job.shots is None or inputs.shots is None:
         return []
     # None stands for the models that GEDI L4A carries.
     model, shots, level = results.shot_model or job.shots.value, inputs.shots, job.output.level
-    has_values = model is not None or shots.attrs.get("product") == "L4A"
+    has_values = model is not None or is_l4a(shots)
     if has_values:
         shots = _usable_shots(model, shots, inputs)
     results.notes += shots.attrs["notes"]

@@ -72,7 +72,7 @@ def compare(
         The columns of ``comparison.csv``, in the map's units. `detectable` is the smallest difference that would
         not have been called consistent.
     """
-    if sample not in ("centres", "centers", "all"):
+    if sample not in ("centres", "all"):
         raise InputError(f'sample is {sample!r}. Give "centres" or "all".')
     source, facts = read_map(biomass)
     coarse_source, coarse_facts = read_map(coarse)

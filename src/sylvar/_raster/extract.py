@@ -158,7 +158,7 @@ def _radii(table: gpd.GeoDataFrame, radius: Any, polygons: np.ndarray) -> np.nda
 
 def _read(name: str, layer: Layer, plots: _Plots, is_code: bool, notes: list[str]) -> np.ndarray:
     """One raster's value at each plot. How it was read is added to `notes`."""
-    sums = np.zeros((3, plots.x.size))
+    sums = np.zeros((4, plots.x.size))
     circles, polygons = (
         (plots.circles[:0], plots.polygons[:0]) if is_code else (plots.circles, plots.polygons)
     )
@@ -168,7 +168,7 @@ def _read(name: str, layer: Layer, plots: _Plots, is_code: bool, notes: list[str
         )
     if polygons.size:
         sums[:, polygons] = polygon_sums(layer, trace_outlines(plots.shapes, layer.grid), notes)
-    total, valid, held = sums
+    total, valid, held, overhangs = sums
     values = np.divide(total, valid, out=np.full(total.size, np.nan), where=valid > 0)
     bare = np.flatnonzero(held == 0)
     values[bare] = point_values(layer, plots.x[bare], plots.y[bare], plots.crs, notes)
@@ -185,6 +185,10 @@ def _read(name: str, layer: Layer, plots: _Plots, is_code: bool, notes: list[str
         )
     if partial := np.count_nonzero((valid > 0) & (valid < held)):
         notes.append(f"{partial:,} of {values.size:,} plots lie partly on nodata of {name}.")
+    if cut := np.count_nonzero(overhangs[valid > 0]):
+        notes.append(
+            f"{cut:,} of {values.size:,} plots reach over the edge of {name}, and take the mean of the rest."
+        )
     return values
 
 

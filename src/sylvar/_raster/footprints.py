@@ -106,14 +106,20 @@ def _circles(
 def circle_sums(
     layer: Layer, x: np.ndarray, y: np.ndarray, crs: Any, radii: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """Over the pixels whose centres lie within `radii` ground metres: Σ value, valid pixels, all pixels."""
+    """Over the pixels whose centres lie within `radii` ground metres: Σ value, valid pixels, all pixels.
+
+    A fourth row is 1 for a circle that reaches over the raster's edge.
+    """
     circles, plots = _circles(layer.grid, x, y, crs, radii)
     rows, columns, e, f, g = circles.T
     down, across = np.sqrt(g / (e * g - f**2)), np.sqrt(e / (e * g - f**2))
     ends = np.stack([rows - down, rows + down + 1, columns - across, columns + across + 1], axis=1)
     bounds = ends.clip(0, np.repeat(layer.grid.shape, 2)).astype(np.int64)
     blocks = [Block(part, cargo=(plots[own], circles[own])) for part, own in _by_tile(layer, bounds)]
-    return _add_up(_gather(_sum_circles, blocks, layer, notes), x.size)
+    (height, width), overhangs = layer.grid.shape, np.zeros(x.size)
+    beside = (abs(columns - width / 2) + across > (width + 1) / 2) & (not layer.grid.wraps)
+    overhangs[plots] = beside | (abs(rows - height / 2) + down > (height + 1) / 2)
+    return np.vstack([_add_up(_gather(_sum_circles, blocks, layer, notes), x.size), overhangs])
 
 
 def polygon_sums(layer: Layer, outlines: Outlines, notes: list[str]) -> np.ndarray:
@@ -121,4 +127,5 @@ def polygon_sums(layer: Layer, outlines: Outlines, notes: list[str]) -> np.ndarr
     zoning = Zoning(layer.grid.window, outlines)
     cargoes = ((part, zoning.edges(part)) for part, _ in _by_tile(layer, outlines.bounds))
     blocks = [Block(part, cargo=edges) for part, edges in cargoes if edges is not None and len(edges)]
-    return _add_up(_gather(_sum_polygons, blocks, layer, notes), len(outlines.names))
+    sums = _add_up(_gather(_sum_polygons, blocks, layer, notes), len(outlines.names))
+    return np.vstack([sums, outlines.beyond > 1e-3])

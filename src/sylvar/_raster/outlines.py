@@ -91,7 +91,7 @@ def _near_grid(
     if crs.is_geographic and east < west:
         east += full_turn(crs)
     # Wide enough that nearby zones keep all their own vertices.
-    margin = max(east - west, north - south) / 10 + 10 * _edge_length(crs)
+    margin = max(east - west, north - south) / 10 + 10 * edge_length(crs)
     corners = transformer(grid.crs, crs).transform(grid.bounds[::2] * 2, sorted(grid.bounds[1::2] * 2))
     if not np.isfinite([margin, *np.ravel(corners)]).all() or (
         crs.is_geographic and east - west > full_turn(crs) / 2
@@ -105,14 +105,15 @@ def _near_grid(
     return parts[solid], owners[index[solid]]
 
 
-def _edge_length(crs: pyproj.CRS) -> float:
+def edge_length(crs: pyproj.CRS) -> float:
+    """The longest edge, in a CRS's units, that may be reprojected as a straight line."""
     return (
         _LONGEST_EDGE / crs.axis_info[0].unit_conversion_factor / (_EARTH_RADIUS if crs.is_geographic else 1)
     )
 
 
 def _reproject(parts: np.ndarray, crs: pyproj.CRS, grid: Grid) -> np.ndarray:
-    parts = shapely.segmentize(parts, _edge_length(crs))
+    parts = shapely.segmentize(parts, edge_length(crs))
     parts = shapely.transform(parts, transformer(crs, grid.crs).transform, interleaved=False)
     return unwrap_rings(parts, grid.turn, 1 / 2)[0] if grid.is_geographic else parts
 

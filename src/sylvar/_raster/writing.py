@@ -13,13 +13,14 @@ import numpy as np
 
 from sylvar._errors import OutputError
 from sylvar._grid import Window
-from sylvar._io.output.atomic import refuse_overwriting
+from sylvar._io.output.atomic import SIDE_SUFFIXES, refuse_overwriting
 from sylvar._io.output.cog import Cog
 from sylvar._io.output.workspace import require_shared, workspace
 from sylvar._io.output.zarr_out import create_store, describe_store, write_region
 from sylvar._io.rasters.contents import Contents, Metadata
 from sylvar._io.rasters.layer import Layer
 from sylvar._io.rasters.lineage import files_behind
+from sylvar._io.rasters.zarr_store import holds_store
 from sylvar._raster.blocks import Block, Summary, reduce_blocks
 
 # Gives a window's array for each variable, and any sums that are wanted over the whole raster.
@@ -43,8 +44,7 @@ def output_path(path: Any, inputs: Iterable[object]) -> Path:
             f"Cannot write {path}: end the name with .tif for a GeoTIFF, or .zarr for a Zarr store."
         )
     refuse_overwriting(files_behind(inputs), [target])
-    is_store = any(os.path.exists(target / marker) for marker in ("zarr.json", ".zgroup", ".zarray"))
-    if os.path.isdir(target) and not (_is_zarr(target) and (is_store or not os.listdir(target))):
+    if os.path.isdir(target) and not (_is_zarr(target) and (holds_store(target) or not os.listdir(target))):
         raise OutputError(
             f"Cannot write {path}: a folder has that name. Choose another, or remove the folder."
         )
@@ -85,7 +85,7 @@ def write_blocks(
             temporary, parts, contents, pixels, layers, describe
         )
         # GDAL would lay an earlier file's georeference, overviews and mask over the new one.
-        stale = [f"{target.name}{suffix}" for suffix in (".aux.xml", ".ovr", ".msk")]
+        stale = [f"{target.name}{suffix}" for suffix in SIDE_SUFFIXES]
         stale = [name for name in stale if not temporary.with_name(name).exists()]
     for name in stale:
         with suppress(OSError):

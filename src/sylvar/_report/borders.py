@@ -9,7 +9,7 @@ import shapely
 
 from sylvar._errors import InputError
 from sylvar._grid import Grid, Window, parse_crs, same_crs
-from sylvar._raster.outlines import _edge_length
+from sylvar._raster.outlines import edge_length
 from sylvar._raster.zoning import make_zoning, polygon_spans
 
 _MOST_LABELS = 12
@@ -39,7 +39,7 @@ def polygon_borders(zones: gpd.GeoDataFrame, grid: Grid, side: int) -> tuple[Bor
     shapes = zones.geometry.to_numpy()
     rings = shapely.get_rings(shapely.get_parts(shapes))
     if grid.is_geographic or not same_crs(zones.crs, grid.crs):
-        rings = shapely.segmentize(rings, _edge_length(parse_crs(zones.crs)))
+        rings = shapely.segmentize(rings, edge_length(parse_crs(zones.crs)))
     points, ring = shapely.get_coordinates(rings, return_index=True)
     places = np.array(grid.position(points[:, 0], points[:, 1], zones.crs))
     places[~np.isfinite(places)] = np.nan

@@ -16,6 +16,7 @@ from scipy import fft
 from sylvar import _limits
 from sylvar._arguments import whole_number
 from sylvar._display import PALETTE, axes, html_card, readable, text_card
+from sylvar._errors import OutputError
 from sylvar._grid import Grid, parse_crs, transformer
 from sylvar._io.output.atomic import atomic_path, write_csv, write_vector
 from sylvar._result import ALL
@@ -125,6 +126,14 @@ def landscape(folder: str | os.PathLike[str], *, size: int = 512, seed: int = 0)
     size = whole_number(size, "size", 64)
     seed = whole_number(seed, "seed", 0)
     _limits.check(80 * int(size) ** 2, _limits.MEMORY, f"A landscape of {size:,}² pixels")
+    paths = {part: Path(folder).expanduser() / name for part, name in FILES.items()}
+    # The true biomass, which no real survey has, is written first and marks an earlier landscape.
+    if not paths["biomass"].exists() and (
+        taken := [path.name for path in paths.values() if os.path.lexists(path)]
+    ):
+        raise OutputError(
+            f"{folder} holds {', '.join(taken)}, which a landscape would replace. Choose another folder."
+        )
     random = np.random.default_rng(seed)
     grid = Grid(size, size, 4_290_000.0, 3_240_000.0, _PIXEL, _PIXEL, parse_crs(_CRS).to_wkt())
 
@@ -138,11 +147,10 @@ def landscape(folder: str | os.PathLike[str], *, size: int = 512, seed: int = 0)
         zip(zones.geometry, range(6), strict=True), grid.shape, transform=grid.transform, dtype="uint8"
     )
 
-    paths = {part: Path(folder).expanduser() / name for part, name in FILES.items()}
+    _write_raster(biomass, grid, paths["biomass"])
     _write_raster(forest.astype(np.uint8), grid, paths["mask"])
     _write_raster(height, grid, paths["height"])
     _write_raster((1 + np.digitize(height, [14, 22])).astype(np.uint8), grid, paths["strata"])
-    _write_raster(biomass, grid, paths["biomass"])
     biased = np.where(labels == _ZONES.index(_BIASED), _BIAS * biomass, biomass)
     _write_raster(*_coarse_map(random, biased, grid), paths["coarse"])
     write_vector(zones, paths["zones"])

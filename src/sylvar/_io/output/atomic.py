@@ -14,13 +14,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sylvar._errors import OutputError
+from sylvar._io.rasters.zarr_store import holds_store
 
 if TYPE_CHECKING:
     import geopandas as gpd
     import pandas as pd
 
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
-VECTOR_DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".fgb": "FlatGeobuf", ".shp": "ESRI Shapefile"}
+# A GeoTIFF's georeference, overviews and mask, where they stand beside it.
+SIDE_SUFFIXES = (".aux.xml", ".ovr", ".msk")
 # A spreadsheet runs a cell that starts with one of these, unless it is a plain number.
 FORMULA_START = ("=", "+", "-", "@")
 
@@ -53,7 +55,7 @@ def _move(part: Path, final: Path) -> None:
         # Network and quota-bound disks report that they are full only now.
         with part.open("rb+") as file:
             os.fsync(file.fileno())
-    elif any((final / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray")):
+    elif holds_store(final):
         # An earlier store is replaced whole. Any other folder is the user's, and stays.
         final.rename(part.with_name(f"{part.name}.earlier"))
     os.replace(part, final)
@@ -120,16 +122,13 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_vector(table: "gpd.GeoDataFrame", path: str | os.PathLike[str]) -> None:
-    """Write features in the format that the suffix names."""
+    """Write features as a GeoPackage."""
     import pyogrio
     from pyogrio.errors import DataLayerError, DataSourceError
 
-    suffix = Path(path).suffix.lower()
-    if suffix not in VECTOR_DRIVERS:
-        raise OutputError(f"Cannot write {path}: end the name with one of {', '.join(VECTOR_DRIVERS)}.")
     with atomic_path(path) as temporary:
         try:
-            pyogrio.write_dataframe(_storable(table), temporary, driver=VECTOR_DRIVERS[suffix])
+            pyogrio.write_dataframe(_storable(table), temporary, driver="GPKG")
         except (DataLayerError, DataSourceError) as error:
             raise OSError(str(error)) from error
 

@@ -3,7 +3,11 @@
 import os
 
 
+def holds_store(folder: str | os.PathLike[str]) -> bool:
+    """Whether a local folder has a Zarr store's description."""
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def is_zarr(address: str) -> bool:
     """Whether an address is a Zarr store."""
-    marks = (os.path.join(address, mark) for mark in ("zarr.json", ".zgroup", ".zarray"))
-    return address.lower().rstrip("/").endswith(".zarr") or any(map(os.path.exists, marks))
+    return address.lower().rstrip("/").endswith(".zarr") or holds_store(address)
