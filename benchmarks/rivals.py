@@ -42,9 +42,9 @@ def flox(raster, zones, chunk, engine):
 
     def work():
         values, labels, codes = _values_and_labels(raster, zones, chunk)
-        means = xarray_reduce(
-            values, labels, func="nanmean", expected_groups=codes, engine=engine, dtype="float64"
-        )
+        # Float32 sums would miss the answer, and numbagg takes no other type than its input's.
+        values, wide = (values.astype(float), {}) if engine == "numbagg" else (values, {"dtype": "float64"})
+        means = xarray_reduce(values, labels, func="nanmean", expected_groups=codes, engine=engine, **wide)
         return means.values.tolist()
 
     return work
