@@ -1,12 +1,15 @@
 """Every speed and memory target, as a table and a chart. Arguments choose groups; the default is all of them."""
 
+import os
 import pickle
 import platform
 import shutil
 import statistics
 import sys
+import tempfile
 from dataclasses import dataclass
 from functools import cache
+from unittest import mock
 
 import cases
 import design_cases
@@ -157,6 +160,11 @@ def memory():
 
 
 def start():
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, NUMBA_DEBUG_CACHE="1"):
+        log = [measure_command("demo", "--out", folder).answer for _ in range(2)][1]
+    print(
+        f"The demo's second run loads {log.count('data loaded')} kernels and compiles {log.count('data saved')}."
+    )
     yield Row(
         "sylvar --help / 0.5 s",
         _median([measure_command("--help") for _ in range(4)][1:], "wall"),
@@ -200,10 +208,10 @@ def chart(rows, path):
     figure = Figure((8, 1.2 + 0.28 * len(rows)), layout="constrained")
     ax = figure.subplots()
     colours = ["#0072B2" if row.margin >= 1 else "#D55E00" for row in rows]
-    bars = ax.barh([row.work for row in rows], [row.margin - 1 for row in rows], left=1, color=colours)
-    ax.bar_label(
-        bars, [f"{row.ratio:,.4g} (target {row.sense} {row.target:,g})" for row in rows], padding=3, size=8
-    )
+    ax.barh([row.work for row in rows], [row.margin - 1 for row in rows], left=1, color=colours)
+    for place, row in enumerate(rows):
+        label = f"{row.ratio:,.4g} (target {row.sense} {row.target:,g})"
+        ax.text(1.04 * max(row.margin, 1), place, label, va="center", size=8)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(
         xscale="log", xlabel="times better than the target", xlim=(0.3, 10 * max(row.margin for row in rows))
