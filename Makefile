@@ -2,6 +2,8 @@ PYTHON ?= python3
 # The newest releases of some peers need Python 3.12.
 PEER_PYTHON ?= $(PYTHON)
 BIN := .venv/bin
+# pip compiles no module here, so Python must be free to keep those that it uses.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench bench-national notebooks dist
 
